@@ -1,0 +1,50 @@
+"""A stack of identical thruster stages, each dropped at the end of its life."""
+
+import math
+from dataclasses import dataclass
+
+from plants.bodies import STANDARD_GRAVITY
+from plants.errors import InputError
+from plants.validate import require_non_negative, require_positive
+
+
+@dataclass(frozen=True)
+class StagedPropulsion:
+    """Thrusters that fire one stage at a time.
+
+    Parameters
+    ----------
+    thrust
+        The largest thrust [N].
+    stage_mass
+        Dropped at each staging [kg], on top of any propellant burnt.
+    stage_lifetime
+        Time from one staging to the next [s], whatever the throttle. None is a single stage.
+    specific_impulse
+        In seconds. None keeps the mass constant within a stage.
+    """
+
+    thrust: float
+    stage_mass: float = 0.0
+    stage_lifetime: float | None = None
+    specific_impulse: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(
+            thrust=self.thrust,
+            stage_lifetime=self.stage_lifetime,
+            specific_impulse=self.specific_impulse,
+        )
+        require_non_negative(stage_mass=self.stage_mass)
+        if self.stage_mass and self.stage_lifetime is None:
+            raise InputError("stage_mass is never dropped without a stage_lifetime; give both")
+
+    @property
+    def exhaust_speed(self) -> float:
+        """In m/s; infinite without mass flow."""
+        return STANDARD_GRAVITY * self.specific_impulse if self.specific_impulse else math.inf
+
+    def stage_wet_mass(self, throttle: float = 1.0) -> float:
+        """One stage with the propellant that it burns in its life at this throttle [kg]."""
+        impulse = throttle * self.thrust * (self.stage_lifetime or 0.0)
+        return self.stage_mass + impulse / self.exhaust_speed

@@ -1,0 +1,1 @@
+"""The simulator: any plant with any sampled law."""
