@@ -1,0 +1,1 @@
+"""Tables and C for flight software."""

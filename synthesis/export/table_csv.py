@@ -1,0 +1,89 @@
+"""A gain table as CSV: a row per grid point, all numbers, under one self-describing header.
+
+An axis is headed `radius [m]`, and an entry `K(ax:vx) [m/s^2 : m/s]`, its row before its column.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from plants.errors import InputError
+from plants.grid import Axis, grid_points, grid_shape
+from plants.signals import Signal
+from plants.validate import Array, require_distinct
+from synthesis.files.sheet import read_sheet
+from synthesis.table import GainTable, Matrix
+
+ENTRY = re.compile(r"(\w+)\(([^:]+):([^:]+)\) *\[([^:]*):([^:]*)\]")
+AXIS = re.compile(r"([A-Za-z]\w*)(?: *\[(.*)\])?")
+
+
+def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    """CSV whose numbers round-trip, and whose text a spreadsheet never takes for a formula."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(inert, header))
+    writer.writerows(map(inert, row) for row in rows)
+    return text.getvalue()
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r'[%:,;|"\x00-\x1f]|^ | $', lambda match: f"%{ord(match[0]):02X}", text)
+
+
+def table_csv(table: GainTable) -> str:
+    points = [list(point.values()) for point in grid_points(table.axes)]
+    header = [str(Signal(axis.name, _escaped(axis.unit))) for axis in table.axes]
+    columns = [np.array(points)]
+    for name, matrix in table.matrices.items():
+        for row, column in ((row, column) for row in matrix.rows for column in matrix.columns):
+            signals, units = map(_escaped, (row.name, column.name)), (row.unit, column.unit)
+            header.append(f"{name}({':'.join(signals)}) [{' : '.join(map(_escaped, units))}]")
+        columns.append(matrix.values.reshape(-1, len(points)).T)
+    if table.sample_time:
+        header.append("sample_time [s]")
+        columns.append(np.full((len(points), 1), table.sample_time))
+    return csv_text(header, np.hstack(columns).tolist())
+
+
+def read_table_csv(path: Path) -> GainTable:
+    def is_header(cells: list[str]) -> bool:
+        fits = all(ENTRY.fullmatch(cell) or AXIS.fullmatch(cell) for cell in cells if cell)
+        return fits and any(map(ENTRY.fullmatch, cells))
+
+    sheet = read_sheet(path, is_header, "entries such as K(u1:x1) [ : ]")
+    require_distinct(f"headings of {path.name}", sheet.header)
+    data = np.array([[sheet.number(row, i) for i in range(len(row.cells))] for row in sheet.rows])
+    plain = {i: m for i, heading in enumerate(sheet.header) if (m := AXIS.fullmatch(heading))}
+    period = next((i for i, match in plain.items() if match[1] == "sample_time"), None)
+    along = [index for index in plain if index != period]
+    axes = tuple(
+        Axis(plain[i][1], np.unique(data[:, i]), unquote(plain[i][2] or "")) for i in along
+    )
+    data = data[np.lexsort(data[:, along[::-1]].T)] if along else data
+    if data[:, along].tolist() != [list(point.values()) for point in grid_points(axes)]:
+        raise InputError(f"{path.name} must have exactly one row for each point of its grid")
+    entries: dict[str, dict[tuple[Signal, Signal], Array]] = {}
+    for index, heading in enumerate(sheet.header):
+        if match := ENTRY.fullmatch(heading):
+            row, column, row_unit, column_unit = (unquote(g.strip()) for g in match.groups()[1:])
+            place = Signal(row, row_unit), Signal(column, column_unit)
+            entries.setdefault(match[1], {})[place] = data[:, index].reshape(grid_shape(axes))
+    matrices = {name: _matrix(f"{name} in {path.name}", found) for name, found in entries.items()}
+    return GainTable(matrices, axes, None if period is None else float(data[0, period]))
+
+
+def _matrix(name: str, entries: dict[tuple[Signal, Signal], Array]) -> Matrix:
+    rows, columns = (tuple(dict.fromkeys(side)) for side in zip(*entries, strict=True))
+    if len(entries) != len(rows) * len(columns):
+        raise InputError(f"{name} lacks a column for some of its entries; export it again")
+    return Matrix(np.array([[entries[r, c] for c in columns] for r in rows]), rows, columns)

@@ -1,0 +1,121 @@
+"""Gain tables: named matrices over a grid, as they go to flight software."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from plants.errors import InputError
+from plants.grid import Axis, Lookup, grid_shape, interpolate
+from plants.signals import Signals, SignalsLike, as_signals, names, numbered
+from plants.validate import (
+    Array,
+    finite_array,
+    require_distinct,
+    require_known,
+    require_positive,
+    shape_text,
+)
+
+Precision: TypeAlias = Literal["double", "float"]
+RESERVED_NAMES = ("ionctl", "sample_time")
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Values as (rows, columns, n1, n2, ...), with the signal of each row and column."""
+
+    values: Array
+    rows: Signals
+    columns: Signals
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Matrix)
+            and (self.rows, self.columns) == (other.rows, other.columns)
+            and np.array_equal(self.values, other.values)
+        )
+
+
+@dataclass(frozen=True)
+class GainTable:
+    """Matrices over shared axes. `table["K"]` is (inputs, states, n1, n2, ...), with u = -K x.
+
+    `sample_time` is None if the law is continuous, or if its period varies.
+    """
+
+    matrices: Mapping[str, Matrix]
+    axes: tuple[Axis, ...] = ()
+    sample_time: float | None = None
+
+    def __post_init__(self) -> None:
+        variables = [*self.matrices, *(axis.name for axis in self.axes)]
+        require_distinct("axes, matrices and reserved names", [*variables, *RESERVED_NAMES])
+        require_positive(sample_time=self.sample_time)
+        for name in variables:
+            if not (name.isascii() and name.isidentifier() and name[0] != "_" and len(name) < 64):
+                raise InputError(f"'{name}' cannot name a variable in MATLAB or C; rename it")
+        for name, matrix in self.matrices.items():
+            wanted = (len(matrix.rows), len(matrix.columns), *grid_shape(self.axes))
+            if finite_array(name, matrix.values).shape != wanted:
+                raise InputError(
+                    f"{name} is {shape_text(matrix.values.shape)}, but its signals and axes "
+                    f"make it {shape_text(wanted)}"
+                )
+
+    @classmethod
+    def from_gains(
+        cls,
+        K: Any,
+        axes: Sequence[Axis] = (),
+        *,
+        states: SignalsLike | None = None,
+        inputs: SignalsLike | None = None,
+        sample_time: float | None = None,
+    ) -> "GainTable":
+        """A table of state-feedback gains, laid out as (inputs, states, n1, n2, ...)."""
+        gains = np.atleast_2d(finite_array("K", K))
+        rows = numbered("u", gains.shape[0]) if inputs is None else as_signals(inputs)
+        columns = numbered("x", gains.shape[1]) if states is None else as_signals(states)
+        return cls({"K": Matrix(gains, rows, columns)}, tuple(axes), sample_time)
+
+    def matrix(self, name: str) -> Matrix:
+        require_known("matrix", [name], self.matrices)
+        return self.matrices[name]
+
+    def __getitem__(self, name: str) -> Array:
+        return self.matrix(name).values
+
+    def at(self, point: Mapping[str, float] | None = None, name: str = "K") -> Array:
+        """One matrix, interpolated multilinearly. Points outside the grid are clamped to it."""
+        return interpolate(self[name], self.axes, point or {})
+
+    def lookup(self, name: str = "K") -> Lookup:
+        """One matrix for use in a law's equations."""
+        matrix = self.matrix(name)
+        rows, columns = (", ".join(map(str, group)) for group in (matrix.rows, matrix.columns))
+        return Lookup(name, matrix.values, self.axes, f"Rows: {rows}. Columns: {columns}.")
+
+    def rounded(self, precision: Precision) -> "GainTable":
+        """The table as C of this precision holds it."""
+        matrices = {
+            name: replace(matrix, values=round_to(precision, matrix.values, name))
+            for name, matrix in self.matrices.items()
+        }
+        axes = [Axis(a.name, round_to(precision, a.values, a.name), a.unit) for a in self.axes]
+        return replace(self, matrices=matrices, axes=tuple(axes))
+
+    @property
+    def states(self) -> list[str]:
+        """The names of K's columns."""
+        return names(self.matrix("K").columns)
+
+
+def round_to(precision: Precision, values: Any, name: str) -> Array:
+    require_known("precision", [precision], ("double", "float"))
+    if precision == "double":
+        return np.asarray(values, dtype=float)
+    if np.abs(values).max(initial=0.0) > np.finfo(np.float32).max:
+        raise InputError(f"{name} is too large for float; use double precision")
+    return np.asarray(values, dtype=np.float32).astype(float)

@@ -1,0 +1,154 @@
+import math
+
+import control
+import numpy as np
+import pytest
+
+from plants import (
+    EARTH,
+    Axis,
+    Body,
+    InputError,
+    Plant,
+    clohessy_wiltshire,
+    linear_system,
+    linearise,
+)
+from synthesis import GainTable, assert_margins, loop_margins, lqr, table_margins, worst_margins
+
+s = control.tf("s")
+
+
+def test_third_order_lag_has_its_closed_forms():
+    margins = loop_margins(4 / (s + 1) ** 3)
+    crossover = math.sqrt(4 ** (2 / 3) - 1)
+    phase = math.pi - 3 * math.atan(crossover)
+    assert margins.gain.value == pytest.approx(20 * math.log10(2))
+    assert margins.gain.frequency == pytest.approx(math.sqrt(3))
+    assert margins.gain_down.value == math.inf
+    assert (margins.phase.value, margins.phase.frequency) == pytest.approx((phase, crossover))
+    assert margins.delay.value == pytest.approx(phase / crossover)
+
+
+def test_unstable_loop_gets_no_margin():
+    margins = loop_margins(100 / (s + 1) ** 3)
+    assert not margins.stable
+    assert margins.disk_gain.value == margins.gain.value == margins.delay.value == 0
+    with pytest.raises(AssertionError, match="unstable"):
+        assert_margins(margins)
+
+
+def test_unstable_mode_hidden_by_cancellation_counts():
+    assert not loop_margins(1 / (s - 1), (s - 1) / (s + 2)).stable
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_double_integrator_loop_has_infinite_gain_margin_in_any_realisation(seed):
+    loop = control.ss((s + 1) / (s**2 * (s / 10 + 1)))
+    turned = control.similarity_transform(loop, np.random.default_rng(seed).normal(size=(3, 3)))
+    margins = loop_margins(turned)
+    assert margins.gain.value == math.inf
+    assert margins.phase.value == pytest.approx(math.radians(control.margin(loop)[1]))
+
+
+def test_open_loop_unstable_plant_has_a_lower_gain_margin():
+    margins = loop_margins(4 / (s - 1))
+    assert (margins.gain_down.value, margins.gain_down.frequency) == pytest.approx((12.0412, 0))
+    assert margins.gain_up.value == math.inf
+
+
+def test_sampled_integrator_loses_stability_at_the_nyquist_frequency():
+    margins = loop_margins(linear_system([[1]], [[1]], [[0.5]], sample_time=0.1))
+    assert margins.gain.value == pytest.approx(20 * math.log10(4))
+    assert margins.gain.frequency == pytest.approx(math.pi / 0.1)
+    assert margins.phase.value == pytest.approx(math.pi / 2 - math.asin(0.25))
+    assert margins.disk.value == pytest.approx(1 / (2 / 1.5 - 0.5))
+
+
+def test_narrow_resonance_is_not_missed():
+    loop = 0.1 / s * 1e4 / (s**2 + 2e-3 * 100 * s + 1e4)
+    assert loop_margins(loop).gain.value == pytest.approx(20 * math.log10(2))
+
+
+def test_loop_that_does_not_roll_off_has_no_delay_margin():
+    assert loop_margins(2 * (s + 2) / (s + 1)).delay.value == 0
+
+
+def test_spinning_satellite_is_fragile_only_to_joint_perturbations():
+    # Doyle's example, as in Seiler, Packard and Gahinet (2020).
+    margins = loop_margins(([[0, 10], [-10, 0]], np.eye(2), [[1, 10], [-10, 1]]))
+    assert margins.gain.value == math.inf
+    assert margins.phase.value == pytest.approx(math.pi / 2)
+    assert margins.disk.value == pytest.approx(0.0997, abs=1e-4)
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 3, 4])
+@pytest.mark.parametrize("sample_time", [None, 0.05])
+def test_margins_agree_with_python_control_and_with_perturbed_poles(inputs, sample_time):
+    random = np.random.default_rng(inputs)
+    design = lqr((random.normal(size=(5, 5)), random.normal(size=(5, inputs))), 1, 1,
+                 sample_time=sample_time)  # fmt: skip
+    A, B, K = design.system.A, design.system.B, 0.8 * design.K
+    margins = loop_margins(design.system, K)
+    sweep = np.append(1e-6, np.geomspace(0.01, math.pi / 0.05, 1500))
+    peer = control.disk_margins(control.ss(A, B, K, 0, sample_time or 0), sweep)[0]
+    assert margins.disk.value == pytest.approx(peer, rel=1e-3)
+
+    def stable(decibels, channel):
+        factors = np.ones(inputs)
+        factors[int(channel[1:]) - 1] = 10 ** (decibels / 20)
+        poles = np.linalg.eigvals(A - B * factors @ K)
+        return np.abs(poles).max() < 1 if sample_time else poles.real.max() < 0
+
+    for margin, sign in ((margins.gain_up, 1), (margins.gain_down, -1)):
+        if margin.value < math.inf:
+            assert stable(sign * 0.999 * margin.value, margin.channel)
+            assert not stable(sign * 1.001 * margin.value, margin.channel)
+
+
+def test_delay_margin_covers_a_delay_common_to_all_inputs():
+    loop = control.ss([[0, 10], [-10, 0]], np.eye(2), [[1, 10], [-10, 1]], 0)
+    delay = loop_margins(loop).delay.value
+    for share, stable in ((0.98, True), (1.02, False)):
+        lag = control.ss(control.tf(*control.pade(share * delay, 5)))
+        closed = control.feedback(loop * control.append(lag, lag), np.eye(2))
+        assert (closed.poles().real.max() < 0) == stable
+
+
+def test_margins_in_raw_si_equal_those_in_orbit_units():
+    n = EARTH.mean_motion(42164e3)
+    raw = linearise(clohessy_wiltshire(42164e3))
+    unit = linearise(clohessy_wiltshire(1, Body("unit", 1, 0)))
+    first = loop_margins(raw, lqr(raw, [1, 1, n**-2, n**-2], 10 / n**4).K)
+    second = loop_margins(unit, lqr(unit, 1, 10).K)
+    assert first.disk.value == pytest.approx(second.disk.value, rel=1e-8)
+    assert first.delay.value * n == pytest.approx(second.delay.value, rel=1e-8)
+
+
+def test_instability_between_table_points_is_found_and_placed():
+    plant = Plant.from_equations(
+        ["x"], ["u"], lambda v: {"x": 12 * v.p * (1 - v.p) * v.x + v.u}, parameters=["p"]
+    )
+    table = GainTable.from_gains([[[2, 2]]], [Axis("p", [0, 1])])
+    assert table_margins(plant, table, parts=4).profile[0].stable
+    with pytest.raises(AssertionError, match=r"unstable.*p = 0\.\d"):
+        assert_margins(table_margins(plant, table))
+
+
+def test_worst_point_is_followed_between_the_grid_points():
+    def loop_at(point):
+        return (4 - (point["a"] - 0.4) ** 2 - (point["b"] - 1.1) ** 2) / (s + 1) ** 3
+
+    worst = worst_margins(loop_at, [Axis("a", [0, 1]), Axis("b", [0, 2])])
+    assert worst.gain.value == pytest.approx(20 * math.log10(2), abs=1e-3)
+    message = (
+        r"gain margin is 6.02\d dB, under the required 9 dB, at 1.732 rad/s.*a = 0.[34].*b = 1"
+    )
+    with pytest.raises(AssertionError, match=message):
+        assert_margins(worst, gain_db=9, phase_deg=20)
+    assert_margins(worst, gain_db=6, phase_deg=27, delay=0.3, disk_gain_db=3, disk_phase_deg=20)
+
+
+def test_loop_that_is_not_square_is_refused():
+    with pytest.raises(InputError, match="pass the controller"):
+        loop_margins(([[0, 1], [0, 0]], [0, 1]))
