@@ -2,10 +2,10 @@
 
 from synthesis.export.c import c_source, write_c
 from synthesis.export.tables import read_table, write_table
-from synthesis.regulator import Estimator, Regulator, kalman_gain, lqr
 from synthesis.margins.loop import feedback_loop, loop_margins
 from synthesis.margins.record import Margin, Margins, assert_margins
 from synthesis.margins.schedule import worst_margins
+from synthesis.regulator import Estimator, Regulator, kalman_gain, lqr
 from synthesis.state_feedback import (
     ScheduledRegulator,
     schedule_lqr,

@@ -132,7 +132,7 @@ def kalman_gain(
         "no process noise drives {mode}, so the filter would ignore it. Add noise on its states",
     )
     L, P, C = found.K.T, found.X, model.C
-    M = np.linalg.solve(C @ P @ C.T + V, C @ P).T if discrete else L
+    M: Any = np.linalg.solve(C @ P @ C.T + V, C @ P).T if discrete else L
     return Estimator(L, M, P, found.poles, found.residual, found.error)
 
 

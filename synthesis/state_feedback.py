@@ -15,10 +15,10 @@ from plants.limits import Limit, saturate
 from plants.linear import LinearSystem, linearise, split_trim
 from plants.plant import Plant
 from plants.signals import Signal, Signals, Symbols, column, names
-from synthesis.regulator import INTEGRAL_PREFIX, design_model, lqr
 from synthesis.margins.loop import feedback_loop
 from synthesis.margins.record import Margins
 from synthesis.margins.schedule import worst_margins
+from synthesis.regulator import INTEGRAL_PREFIX, design_model, lqr
 from synthesis.table import GainTable, Matrix
 
 TRIM = (Signal("trim"),)
@@ -97,7 +97,7 @@ def _trim_matrices(
         p = plant.parameter_vector(point if plant.parameters else None)
         return np.append(plant.output(0, x, u, p).full(), x)[rows]
 
-    parts = {
+    parts: dict[str, tuple[Signals, Callable[[Any], Any]]] = {
         "x_trim": (plant.states, lambda _: x),
         "u_trim": (plant.inputs, lambda _: u),
         "y_trim": (tuple(signals[row] for row in rows), measured),

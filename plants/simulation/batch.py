@@ -21,9 +21,9 @@ class Buffered:
         self._arguments = [np.zeros(function.size_in(i)[::-1]) for i in range(function.n_in())]
         self._results = [np.zeros(function.size_out(i)[::-1]) for i in range(function.n_out())]
         for index, argument in enumerate(self._arguments):
-            self._buffer.set_arg(index, memoryview(argument.reshape(-1)))
+            self._buffer.set_arg(index, argument.reshape(-1).data)
         for index, result in enumerate(self._results):
-            self._buffer.set_res(index, memoryview(result.reshape(-1)))
+            self._buffer.set_res(index, result.reshape(-1).data)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Buffered, (self.function,)

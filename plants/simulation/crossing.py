@@ -64,7 +64,8 @@ class EventfulSample:
 
     def fly(self, x: Array, armed: Array) -> Crossing:
         """`armed` is nonzero for the events whose condition was below zero as the sample began."""
-        t, fired, ready = self._begin, [], armed.astype(bool)
+        t, ready = self._begin, armed.astype(bool)
+        fired: list[Occurrence] = []
         for _ in range(MOST_EVENTS_IN_A_SAMPLE):
             last = self._flow(x, t, self._end)
             due = np.flatnonzero(ready & (self._conditions(last, self._end) >= 0))

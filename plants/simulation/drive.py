@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -28,7 +28,7 @@ class Drives:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: slice | Array) -> "Drives":
+    def __getitem__(self, which: Any) -> "Drives":
         return Drives(self.rows[which], self.externals)
 
     @property
@@ -80,7 +80,7 @@ class DriveSource:
         (self._start, self._end), self._time, self._made = span, span[0], 0
         self._held_to_the_end = bool(loop.plant.sample_time)
         if not isinstance(clock, Buffered):
-            _require_few_steps((self._end - self._start) / clock)
+            require_few_steps((self._end - self._start) / clock)
 
     def take(self, count: int) -> Drives:
         """The next `count` drives, or fewer at the end of the flight."""
@@ -95,7 +95,7 @@ class DriveSource:
         held = noise[:, :width]
         parts = [times[:-1], times[1:], w[:-1] + held, w[1:] + held, noise[:, width:]]
         self._time, self._made = times[-1], self._made + size
-        _require_few_steps(self._made)
+        require_few_steps(self._made)
         return Drives(np.column_stack(parts), width)
 
     def _next_times(self, count: int) -> Array:
@@ -116,7 +116,7 @@ class DriveSource:
         return times
 
 
-def _require_few_steps(steps: float) -> None:
+def require_few_steps(steps: float) -> None:
     if steps > MAX_STEPS:
         raise InputError(
             f"the flight needs {steps:.3g} samples, and the limit is {MAX_STEPS:,}; "

@@ -184,7 +184,7 @@ class _Run:
         """Keep the samples up to the first event. Keep none if the steps had to be refined."""
         carries, records, conditions = results
         armed = np.vstack([self.armed, conditions[:-1] < 0])
-        finite = np.isfinite(carries).all(axis=1)
+        finite: Any = np.isfinite(carries).all(axis=1)
         special = (armed & (conditions >= 0)).any(axis=1) | ~finite
         count = int(np.argmax(special)) + 1 if special.any() else len(drives)
         starts = np.vstack([self.carry[: self.n], carries[: count - 1, : self.n]])

@@ -1,0 +1,144 @@
+"""The command line. Imports wait inside the commands, so that --help loads no solver."""
+
+import io
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import App, CycloptsError, Parameter
+
+from ionctl import __version__
+
+MISSED, BAD_INPUT, NO_SOLUTION, INTERNAL_ERROR, INTERRUPTED = 1, 2, 3, 70, 130
+
+app = App(
+    name="ionctl",
+    version=__version__,
+    help="Design, verify and export controllers and trajectories for small spacecraft.",
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+)
+Settings = Annotated[
+    list[str] | None, Parameter(name="--set", consume_multiple=True, json_list=False)
+]
+
+
+@app.command
+def run(design: Path, /, *, out: Path | None = None, settings: Settings = None) -> int:
+    """Solve a design, verify it, and write its report and exports.
+
+    Exit status: 0 all requirements met; 1 one is missed, or the loop diverged; 2 bad input;
+    3 no solution.
+
+    Parameters
+    ----------
+    design
+        A design file in TOML.
+    out
+        The output folder, replaced whole. By default out/<design name>.
+    settings
+        Override keys, as in --set "spacecraft.mass=6 kg".
+    """
+    from ionctl.design.load import parse_settings
+    from ionctl.report.terminal import print_summary, terminal_progress
+    from ionctl.runner import load_design, run_design
+
+    folder = out or Path("out", design.stem)
+    with terminal_progress() as progress:
+        progress("Reading the design")
+        loaded = load_design(design, parse_settings(settings or ()))
+        result = run_design(loaded, folder, progress=progress)
+    print_summary(result)
+    _say(f"Report: {folder / 'report.html'}")
+    return 0 if result.passed else MISSED
+
+
+@app.command
+def check(design: Path, /, *, settings: Settings = None) -> int:
+    """Validate a design without solving it.
+
+    Parameters
+    ----------
+    design
+        A design file in TOML.
+    settings
+        Override keys, as for run.
+    """
+    from ionctl.design.load import parse_settings
+    from ionctl.runner import load_design
+
+    _say(f"{design} is a valid {load_design(design, parse_settings(settings or ())).kind} design.")
+    return 0
+
+
+@app.command
+def new(example: str | None = None, file: Path | None = None, /) -> int:
+    """Write a commented example, or list the examples.
+
+    Parameters
+    ----------
+    example
+        The example's name.
+    file
+        Where to write it. By default <example>.toml; nothing is overwritten.
+    """
+    from ionctl.catalogue import copy_example, describe, examples
+
+    if example is None:
+        for name, path in examples().items():
+            _say("{:<24}{:<13}{}".format(name, *describe(path)))
+    else:
+        written = copy_example(example, file)
+        _say(f"Wrote {', '.join(map(str, written))}. Next: ionctl run {written[0]}")
+    return 0
+
+
+@app.command
+def schema() -> int:
+    """Print the JSON Schema of design files, for editors."""
+    from ionctl.schema import design_schema
+
+    _say(json.dumps(design_schema(), indent=2))
+    return 0
+
+
+def _say(text: str) -> None:
+    sys.stdout.write(text + "\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False)
+        return int(command(*bound.args, **bound.kwargs) or 0)
+    except CycloptsError:
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        sys.stderr.write("Interrupted. Earlier output is unchanged.\n")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        return _report(error)
+
+
+def _report(error: Exception) -> int:
+    import traceback
+
+    from plants.errors import InputError, NoSolutionError
+
+    if isinstance(error, InputError):
+        sys.stderr.write(f"Bad input: {error}\n")
+        return BAD_INPUT
+    if isinstance(error, NoSolutionError):
+        sys.stderr.write(f"No solution: {error}\n")
+        return NO_SOLUTION
+    # Python's own status for a crash is 1, which would read as a missed requirement.
+    traceback.print_exception(error)
+    sys.stderr.write("This is a fault in ionctl. Earlier output is unchanged.\n")
+    return INTERNAL_ERROR

@@ -1,0 +1,1 @@
+"""Design files: units, expressions, the tables that kinds share, and loading."""

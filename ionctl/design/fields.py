@@ -1,0 +1,163 @@
+"""The base of every design table, and the types of its keys."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
+from pydantic_core import PydanticCustomError, core_schema
+
+from ionctl.design.formula import Constraint, Formula, FormulaArray
+from plants.errors import InputError
+from plants.signals import Signals
+from plants.validate import require_known, suggestion
+
+SCALAR: dict[str, Any] = {"type": ["number", "string"]}
+
+
+class Table(BaseModel):
+    """A table of a design file. Its attributes' docstrings describe the keys in the schema."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                context = {"key": key, "hint": suggestion(key, cls.model_fields)}
+                raise PydanticCustomError("unknown_key", "unknown key; {hint}", context)
+        return data
+
+
+class _Parsed:
+    """An annotation that parses a key with `parse`, and describes it with `json`."""
+
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> Any:
+        raise NotImplementedError
+
+    def json(self) -> dict[str, Any]:
+        return dict(SCALAR)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(
+            lambda raw, info: self.parse(raw, (info.context or {}).get("defines", {})),
+            serialization=core_schema.plain_serializer_function_ser_schema(_resolved),
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return self.json()
+
+
+def _resolved(value: Any) -> Any:
+    """For result.json: constants in SI, and the text of whatever varies."""
+    if isinstance(value, Formula) and not value.variables:
+        return value()
+    return getattr(value, "source", value)
+
+
+@dataclass(frozen=True)
+class SI(_Parsed):
+    """Annotates a float: a constant of this unit. None is any unit, and "" a plain ratio."""
+
+    unit: str | None
+    sign: Literal["any", "positive", "non-negative"] = "any"
+
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> float:
+        value = float(Formula.parse(raw, defines).in_unit(self.unit)())
+        if (value <= 0 and self.sign == "positive") or (value < 0 and self.sign == "non-negative"):
+            raise InputError(f"must be {self.sign}, not {raw}")
+        return value
+
+    def json(self) -> dict[str, Any]:
+        return SCALAR | ({"unit": self.unit} if self.unit else {})
+
+
+@dataclass(frozen=True)
+class Varying(_Parsed):
+    """Annotates a Formula, which the study evaluates once it knows the variables."""
+
+    unit: str | None = None
+
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> Formula:
+        return Formula.parse(raw, defines).in_unit(self.unit)
+
+    def json(self) -> dict[str, Any]:
+        return SI(self.unit).json()
+
+
+class _Array(_Parsed):
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> FormulaArray:
+        return FormulaArray.parse(raw, defines)
+
+    def json(self) -> dict[str, Any]:
+        row = {"type": ["number", "string", "array"], "items": SCALAR}
+        return {"type": ["number", "string", "array"], "items": row}
+
+
+class _Comparison(_Parsed):
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> Constraint:
+        return Constraint.parse(raw, defines)
+
+    def json(self) -> dict[str, Any]:
+        return {"type": "string"}
+
+
+class _Date(_Parsed):
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> datetime:
+        try:
+            moment = datetime.fromisoformat(str(raw))
+        except ValueError:
+            raise InputError("give a date such as 2030-01-31 or 2030-01-31T12:00:00") from None
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+    def json(self) -> dict[str, Any]:
+        return {"type": "string"}
+
+
+def _beside_the_design(name: str, info: ValidationInfo) -> str:
+    folder = (info.context or {}).get("folder", Path())
+    return str(Path(folder, name.replace("\\", "/")))
+
+
+Value = Annotated[Formula, Varying()]
+Matrix = Annotated[FormulaArray, _Array()]
+Comparison = Annotated[Constraint, _Comparison()]
+Epoch = Annotated[datetime, _Date()]
+File = Annotated[str, AfterValidator(_beside_the_design)]
+Ratio = Annotated[float, SI("")]
+PositiveRatio = Annotated[float, SI("", "positive")]
+Angle = Annotated[float, SI("rad")]
+Length = Annotated[float, SI("m", "positive")]
+Mass = Annotated[float, SI("kg", "positive")]
+Duration = Annotated[float, SI("s", "positive")]
+Force = Annotated[float, SI("N", "positive")]
+
+
+def signal_values(key: str, given: Mapping[str, Formula], signals: Signals) -> dict[str, float]:
+    """A table of constants by signal name, each checked against its signal's unit if it has one."""
+    units = {signal.name: signal.unit for signal in signals}
+    for name in given:
+        with blame(f"{key}.{name}"):
+            require_known("name", [name], units)
+    return {name: value.in_unit(units[name] or None)() for name, value in given.items()}
+
+
+@contextmanager
+def blame(key: str, table: BaseModel | None = None) -> Iterator[None]:
+    """Put a design key before the library's input errors, joined to any key of `table` in them."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        if re.match(r"[\w.\[\]-]+: ", text):
+            raise
+        first = re.split(r"\W", text, maxsplit=1)[0]
+        joint = "." if table and first in type(table).model_fields else ": "
+        raise InputError(f"{key}{joint}{text}") from None

@@ -1,0 +1,115 @@
+"""From a TOML file, or its parsed content, to a validated design."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from ionctl.design.formula import Located, parse_defines
+from plants.errors import InputError
+from synthesis.files.text import read_text
+
+MAX_DESIGN_BYTES = 2 * 2**20
+MOST_PROBLEMS_SHOWN = 8
+PLAIN_WORDS = {
+    "missing": "this key is required",
+    "model_type": "give a table",
+    "dict_type": "give a table",
+    "list_type": "give a list",
+    "bool_type": "give true or false, with no quotes",
+    "int_type": "give a whole number, with no quotes",
+    "string_type": "give text in quotes",
+}
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_DESIGN_BYTES)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path.name} is nested beyond the parser's limit; flatten it") from None
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip()[:100] if found else ""
+        hint = ""
+        if re.search("[“”‘’]", line):
+            hint = "; use straight quotes"
+        elif re.search(r"= *[-+\d.e]+ *[^\W\d]", line):
+            hint = '; put a quantity in quotes, as in "4 kg"'
+        raise InputError(
+            f"{path.name} is not valid TOML: {error}{hint}\n  {line}".rstrip()
+        ) from None
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """`table.key=value` pairs. A value that is not TOML, such as 4 kg, is taken as text."""
+    changes = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {setting}: write it as table.key=value")
+        try:
+            changes[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            changes[key] = text
+    return changes
+
+
+def with_values(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with each dotted key set. A number in a key indexes a list, from zero."""
+    result = copy.deepcopy(dict(data))
+    for key, value in changes.items():
+        holder: Any = result
+        parts = key.split(".")
+        for depth, part in enumerate(parts, start=1):
+            place: str | int = part
+            if isinstance(holder, list) and part.isdecimal() and int(part) < len(holder):
+                place = int(part)
+            elif not isinstance(holder, dict):
+                raise InputError(f"{key}: {'.'.join(parts[: depth - 1])} has no entry '{part}'")
+            if depth == len(parts):
+                holder[place] = value
+            else:
+                holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
+    return result
+
+
+def validate(model: type[Model], data: Mapping[str, Any], folder: Path) -> Model:
+    """Check parsed TOML against a kind's tables. Files that it names are relative to `folder`."""
+    try:
+        located = _located(data, "")
+    except RecursionError:
+        raise InputError("the design is nested beyond the parser's limit; flatten it") from None
+    context = {"defines": parse_defines(located.get("define", {})), "folder": folder}
+    try:
+        return model.model_validate(located, context=context)
+    except ValidationError as error:
+        problems = list(dict.fromkeys(_problem(details) for details in error.errors()))
+        raise InputError("\n".join(problems[:MOST_PROBLEMS_SHOWN])) from None
+
+
+def _located(value: Any, key: str) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _located(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_located(item, f"{key}[{index}]") for index, item in enumerate(value)]
+    if isinstance(value, str) and not getattr(value, "key", ""):
+        value = Located(value)
+        value.key = key
+    return value
+
+
+def _problem(details: Any) -> str:
+    context = details.get("ctx", {})
+    # Parts with brackets in them name members of unions, and are not keys.
+    path = [part for part in details["loc"] if not re.search(r"[\[(]", str(part))]
+    path += [context["key"]] if details["type"] == "unknown_key" else []
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in path).lstrip(".")
+    text = str(context.get("error") or PLAIN_WORDS.get(details["type"], details["msg"]))
+    text = text.replace("Input should be", "must be").replace("List should", "must")
+    return text if not key or re.match(r"[\w.\[\]-]+: ", text) else f"{key}: {text}"

@@ -1,0 +1,1 @@
+"""Built-in plants. Each module is one value of `plant.model`, and defines its table as `Model`."""

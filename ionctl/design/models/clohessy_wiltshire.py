@@ -1,0 +1,42 @@
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+from ionctl.design.fields import Duration, Varying, blame
+from ionctl.design.formula import Formula
+from ionctl.design.plant_forms import PlantForm, bind_parameters, least_value
+from ionctl.design.tables import AboutABody
+from plants.errors import InputError
+from plants.grid import Axis
+from plants.orbit import clohessy_wiltshire
+from plants.plant import Plant
+
+
+class Model(PlantForm, AboutABody):
+    """Motion relative to a circular orbit: states x, y, (z,) vx, vy, (vz); inputs ax, ay, (az)."""
+
+    model: Literal["clohessy-wiltshire"]
+    radius: Annotated[Formula, Varying("m")] | None = None
+    """Of the orbit, from the body's centre. [schedule.radius] may give it instead."""
+    dimensions: Literal[2, 3] = 2
+    mass: Annotated[Formula, Varying("kg")] | None = None
+    """With a mass, or [schedule.mass], the inputs are the forces Fx, Fy, (Fz)."""
+    specific_impulse: Duration | None = None
+    """Adds the state `burnt`, the propellant used."""
+
+    def build(self, axes: Sequence[Axis]) -> Plant:
+        body, radius = self.central_body("plant"), least_value(self.radius, "radius", axes)
+        mass = least_value(self.mass, "mass", axes)
+        if radius is None:
+            raise InputError(
+                "plant.radius: this key is required, unless [schedule.radius] gives it"
+            )
+        values = {"radius": self.radius} | ({} if mass is None else {"mass": self.mass})
+        with blame("plant" if self.radius else "schedule", self):
+            plant = clohessy_wiltshire(
+                radius,
+                body,
+                dimensions=self.dimensions,
+                mass=mass,
+                specific_impulse=self.specific_impulse,
+            )
+        return bind_parameters(plant, axes, values)

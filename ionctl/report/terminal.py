@@ -1,0 +1,56 @@
+"""Progress and the summary on a terminal."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ionctl.report.readable import limits_text, readable
+from ionctl.result import Result
+from ionctl.study import Progress, no_progress
+
+
+@contextmanager
+def terminal_progress() -> Iterator[Progress]:
+    """One line for the present stage, on standard error, and only if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield no_progress
+        return
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as display:
+
+        def begin(stage: str) -> Callable[[float], None]:
+            for earlier in display.task_ids:
+                display.update(earlier, visible=False)
+            task = display.add_task(stage, total=None)
+            return lambda share: display.update(task, total=1, completed=share)
+
+        yield begin
+
+
+def print_summary(result: Result) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    table = Table("Metric", "Value", "Required", "", box=box.SIMPLE_HEAD, pad_edge=False)
+    required = {item.metric: item for item in result.requirements}
+    for name in dict.fromkeys([*result.metrics, *required]):
+        row: list[str | Text] = [
+            name,
+            readable(result.metrics.get(name), result.units.get(name, "")),
+        ]
+        if item := required.get(name):
+            status = Text("met", "green") if item.passed else Text("MISSED", "bold red")
+            row += [limits_text(item.min, item.max, item.unit), status]
+        table.add_row(*row)
+    console.print(Text(result.title or result.kind, "bold"))
+    console.print(table)
+    console.print(Text(result.verdict, "green" if result.passed else "bold red"), soft_wrap=True)

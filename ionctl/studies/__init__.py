@@ -1,0 +1,1 @@
+"""One module or package per kind, named after it. Each follows `ionctl.study.Study`."""

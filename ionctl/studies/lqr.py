@@ -1,0 +1,241 @@
+"""Kind `lqr`: state feedback for any plant, at one point or over a schedule."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ionctl.design.fields import Duration, Table, Value, blame, signal_values
+from ionctl.design.plant import PlantTable, build_plant, truth_changes
+from ionctl.design.tables import (
+    Design,
+    Export,
+    Range,
+    ScheduleAxis,
+    Weights,
+    input_ranges,
+    schedule_axes,
+)
+from ionctl.exports import c_files, flight_files, table_files
+from ionctl.report.flight import flight_check, signal_plots
+from ionctl.report.gains import gain_plots, gain_table, riccati_check
+from ionctl.report.margins import (
+    MARGIN_METRICS,
+    margin_metrics,
+    margin_plots,
+    margin_table,
+    stability_check,
+)
+from ionctl.report.readable import readable
+from ionctl.study import Evidence, Metric, Outcome, Progress
+from plants.errors import InputError
+from plants.events import Event
+from plants.grid import Axis, grid_points, point_text
+from plants.law import Law
+from plants.linear import linearise, split_trim
+from plants.plant import Plant
+from plants.signals import as_vector, names
+from plants.simulation.flight import Flight
+from plants.simulation.simulator import simulate
+from plants.validate import require_known
+from synthesis.margins.record import Margins
+from synthesis.regulator import design_model, regulator_problem
+from synthesis.state_feedback import (
+    ScheduledRegulator,
+    schedule_lqr,
+    state_feedback_law,
+    table_margins,
+)
+from synthesis.table import GainTable
+
+METRICS = MARGIN_METRICS | {
+    "riccati_residual": Metric("", "Residual of the Riccati equation, relative to its terms"),
+    "final_error": Metric(None, "Largest distance of a state from trim when the flight ends"),
+    "peak_input": Metric(None, "Largest input during the flight"),
+}
+
+
+class Controller(Table):
+    sample_time: Duration | None = None
+    """Design, check and export for inputs held this long. The cost is then a sum over samples."""
+    integrate: list[str] = Field(default_factory=list)
+    """Outputs or states whose integrals join the state, at its end."""
+
+
+class Simulation(Table):
+    """A flight of the sampled law against the nonlinear plant, from [start]."""
+
+    duration: Duration
+    external: dict[str, Value] = Field(default_factory=dict)
+    """Each schedule parameter, as an expression of t. By default, its first breakpoint."""
+    noise: dict[str, Value] = Field(default_factory=dict)
+    """Standard deviations of the measurements."""
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class LqrDesign(Design):
+    """State feedback for any plant, at one point or over a schedule."""
+
+    kind: Literal["lqr"]
+    plant: PlantTable
+    schedule: dict[str, ScheduleAxis] = Field(default_factory=dict)
+    weights: Weights
+    controller: Controller = Field(default_factory=Controller)
+    bounds: dict[str, Range] = Field(default_factory=dict)
+    """Limits on inputs, applied by the exported law."""
+    start: dict[str, Value] = Field(default_factory=dict)
+    """The flight's first state; by default the trim."""
+    simulation: Simulation | None = None
+    truth: dict[str, Any] = Field(default_factory=dict)
+    """Other values of [define] entries or [plant] keys, for the flight alone."""
+    export: Export = Field(default_factory=Export)
+
+
+DESIGN = LqrDesign
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    regulator: ScheduledRegulator
+    table: GainTable
+    law: Law
+    margins: Margins
+
+
+def _plant(design: LqrDesign) -> tuple[Plant, tuple[Axis, ...], dict[str, float]]:
+    axes = schedule_axes(design.schedule)
+    plant = build_plant(design.plant, design.define, axes)
+    limits = (*plant.limits, *input_ranges(design.bounds, plant.inputs))
+    axes = tuple(
+        Axis(a.name, a.values, p.unit) for a, p in zip(axes, plant.parameters, strict=True)
+    )
+    return replace(plant, limits=limits), axes, design.plant.trim_point(plant)
+
+
+def _true_plant(design: LqrDesign) -> Plant:
+    return _plant(design.changed(truth_changes(design.plant, design.define, design.truth)))[0]
+
+
+def check(design: LqrDesign) -> None:
+    plant, axes, trim = _plant(design)
+    for point in grid_points(axes):
+        with blame("plant"):
+            system = linearise(plant, trim, point)
+        with blame("controller"):
+            model = design_model(system, design.controller.integrate, design.controller.sample_time)
+        with blame("weights", design.weights):
+            try:
+                regulator_problem(model, *design.weights.at(point))
+            except InputError as error:
+                where = f" (at {point_text(point, axes)})" if point else ""
+                raise InputError(f"{error}{where}") from None
+    if design.simulation:
+        if not model.sample_time:
+            raise InputError("controller.sample_time: [simulation] flies a sampled law; give it")
+        _flight_arguments(design, design.simulation, _true_plant(design), axes, trim)
+    elif design.start or design.truth:
+        raise InputError("simulation: [start] and [truth] only affect a flight; add its duration")
+
+
+def synthesise(design: LqrDesign, progress: Progress) -> Solution:
+    plant, axes, trim = _plant(design)
+    regulator = schedule_lqr(
+        plant,
+        axes,
+        design.weights.Q,
+        design.weights.R,
+        design.weights.N,
+        trim=trim,
+        integrate=design.controller.integrate,
+        sample_time=design.controller.sample_time,
+        progress=progress("Solving the Riccati equations"),
+    )
+    table = regulator.table.rounded(design.export.precision)
+    margins = table_margins(plant, table, progress=progress("Checking margins"))
+    return Solution(regulator, table, state_feedback_law(table, limits=plant.limits), margins)
+
+
+def evaluate(design: LqrDesign, solution: Solution, progress: Progress) -> Outcome:
+    plant, axes, trim = _plant(design)
+    regulator, table, margins = solution.regulator, solution.table, solution.margins
+    metrics = margin_metrics(margins) | {"riccati_residual": regulator.residual}
+    checks = [riccati_check(regulator.residual, regulator.error), stability_check(margins)]
+    flight: Flight | None = None
+    if design.simulation:
+        progress("Flying")
+        arguments = _flight_arguments(design, design.simulation, plant, axes, trim)
+        flight = simulate(_true_plant(design), solution.law, **arguments)
+        errors = [abs(flight.final(name) - trim.get(name, 0.0)) for name in names(plant.states)]
+        metrics["final_error"] = np.inf if flight.stopped_by else max(errors)
+        metrics["peak_input"] = max(map(flight.peak, names(plant.inputs)))
+        checks.append(flight_check(flight))
+
+    def evidence() -> Evidence:
+        plots = [*margin_plots({"": margins}, axes), *gain_plots(table)]
+        files = table_files(table) | c_files(solution.law, design.export, design.title, flight)
+        if flight:
+            plots += signal_plots("States", "The nonlinear flight.", flight, plant.states)
+            plots += signal_plots("Inputs", "As applied, after limits.", flight, plant.inputs)
+            files |= flight_files(flight)
+        tables = [margin_table(margins), gain_table(table)]
+        return Evidence(plots, tables, _assumptions(plant, table, trim), files)
+
+    input_units = {signal.unit for signal in plant.inputs}
+    units = {"peak_input": input_units.pop()} if len(input_units) == 1 else {}
+    return Outcome(metrics, checks, evidence, units)
+
+
+def _flight_arguments(
+    design: LqrDesign,
+    simulation: Simulation,
+    plant: Plant,
+    axes: tuple[Axis, ...],
+    trim: Mapping[str, float],
+) -> dict[str, Any]:
+    start = {name: trim.get(name, 0.0) for name in names(plant.states)}
+    start |= signal_values("start", design.start, plant.states)
+    external: dict[str, Any] = {axis.name: float(axis.values[0]) for axis in axes}
+    for axis in axes:
+        if formula := simulation.external.get(axis.name):
+            external[axis.name] = formula.in_unit(axis.unit or None).over_time
+            external[axis.name](np.zeros(1))
+    with blame("simulation.external"):
+        require_known("schedule parameter", simulation.external, external)
+    measured = plant.states + plant.outputs + plant.parameters
+    runaway = 1e12 * max(1.0, *np.abs(as_vector("state", plant.states, start)))
+    return {
+        "start": start,
+        "duration": simulation.duration,
+        "external": external,
+        "noise": signal_values("simulation.noise", simulation.noise, measured),
+        "seed": simulation.seed,
+        "events": [Event("divergence", lambda s: sum(s[n] ** 2 for n in start) - runaway**2)],
+    }
+
+
+def _assumptions(plant: Plant, table: GainTable, trim: Mapping[str, float]) -> list[str]:
+    period = table.sample_time
+    notes = [
+        "Every state is measured. Margins are those of the plant linearised at its trim and at "
+        "t = 0, and leave saturation out.",
+        f"Margins include inputs held for {readable(period, 's')}, and no other delay."
+        if period
+        else "The law is continuous: margins leave sampling out. See controller.sample_time.",
+    ]
+    if table.axes:
+        notes.append("The schedule's parameters are frozen: margins say nothing of fast changes.")
+    x, u = split_trim(plant, trim)
+    point = next(grid_points(table.axes))
+    system = linearise(plant, trim, point)
+    drift = plant.dynamics(0, x, u, plant.parameter_vector(point)).full().ravel()
+    drift -= x if plant.sample_time else 0
+    moving = np.abs(drift) > 1e-6 * (np.abs(system.A) @ np.abs(x) + np.abs(system.B) @ np.abs(u))
+    if moving.any():
+        culprits = ", ".join(np.array(names(plant.states))[moving])
+        notes.insert(
+            0,
+            f"The trim is not an equilibrium: {culprits} will drift from it.",
+        )
+    return notes

@@ -1,0 +1,99 @@
+"""Kind `transfer`: design, fly and export the guidance for a staged spiral."""
+
+import math
+
+from ionctl.design.fields import blame
+from ionctl.report.flight import flight_check
+from ionctl.report.gains import riccati_check
+from ionctl.report.margins import MARGIN_METRICS, margin_metrics, stability_check
+from ionctl.report.readable import readable
+from ionctl.studies.transfer.design import TransferDesign
+from ionctl.studies.transfer.evidence import transfer_evidence
+from ionctl.studies.transfer.solution import Solution, solve
+from ionctl.study import Check, Metric, Outcome, Progress
+from optimal.spiral import Spiral
+from optimal.transfer.law import require_spare_thrust
+from plants.errors import InputError
+from plants.simulation.drive import require_few_steps
+from plants.simulation.flight import Flight
+
+DESIGN = TransferDesign
+METRICS = {
+    "stages_used": Metric("", "Stage lifetimes that the transfer takes"),
+    "stages_estimate": Metric("", "The same by the closed-form estimate (Eq. 54)"),
+    "stages": Metric("", "Whole stages needed, the stay on the final orbit included"),
+    "transfer_time": Metric("s", "Until arrival on the final orbit"),
+    "phasing": Metric("rad", "Start this far behind the target"),
+    "arrival_radial_speed": Metric("m/s", "Left by the spiral for feedback to remove"),
+    "delta_v_reference": Metric("m/s", "Difference of the two circular speeds"),
+    "delta_v": Metric("m/s", "Flown, feedback included; infinite if the flight was stopped"),
+    "final_miss": Metric("m", "Distance to the target at the end; infinite if stopped"),
+    "final_mass": Metric("kg", "At the end of the flight"),
+    "peak_thrust": Metric("N", "Largest thrust commanded"),
+    "time_saturated": Metric("s", "Spent at the thrust limit"),
+    "recovered_error": Metric("m", "Largest starting error seen to converge, in every direction"),
+} | MARGIN_METRICS
+
+
+def check(design: TransferDesign) -> None:
+    spiral = design.spiral()
+    require_spare_thrust(spiral)
+    with blame("propulsion.thrust"):
+        orbits = float(spiral.at(spiral.duration).theta) / (2 * math.pi)
+        require_few_steps(orbits * design.controller.samples_per_orbit)
+    if design.weights:
+        design.weights.build()
+        if design.controller.recover_from:
+            raise InputError("controller.recover_from: it guides chosen weights; drop [weights]")
+    with blame("truth"):
+        design.truth.build().start(spiral)
+        design.truth.build().externals(spiral)
+
+
+def synthesise(design: TransferDesign, progress: Progress) -> Solution:
+    return solve(design, progress)
+
+
+def evaluate(design: TransferDesign, solution: Solution, progress: Progress) -> Outcome:
+    spiral = solution.loop.spiral
+    with blame("truth"):
+        flight = solution.loop.fly(design.truth.build(), progress=progress("Flying the transfer"))
+    metrics = {
+        "stages_used": spiral.stages_used,
+        "stages_estimate": spiral.stages_estimate,
+        "stages": spiral.stages,
+        "transfer_time": spiral.transfer_time,
+        "phasing": spiral.phasing,
+        "arrival_radial_speed": spiral.arrival_radial_speed,
+        "delta_v_reference": spiral.delta_v,
+        "delta_v": math.inf if flight.stopped_by else flight.integral("acceleration"),
+        "final_miss": math.inf if flight.stopped_by else flight.final("miss"),
+        "final_mass": flight.final("mass"),
+        "peak_thrust": flight.peak("thrust"),
+        "time_saturated": flight.integral("saturated"),
+        "recovered_error": solution.recovery.least,
+    } | margin_metrics(solution.margins)
+    checks = [
+        riccati_check(solution.regulator.residual, solution.regulator.error),
+        stability_check(solution.margins),
+        flight_check(flight),
+        *_settling_check(spiral, flight),
+    ]
+    return Outcome(metrics, checks, lambda: transfer_evidence(design, solution, flight))
+
+
+def _settling_check(spiral: Spiral, flight: Flight) -> list[Check]:
+    """Catches a flight that is diverging, but ends before it is stopped."""
+    period = spiral.body.period(spiral.end_radius)
+    if flight.stopped_by or spiral.duration - spiral.transfer_time < 3 * period:
+        return []
+    last_orbit = spiral.duration - period
+    miss = readable(flight.peak("miss", after=last_orbit), "m")
+    at_limit = flight["saturated"][flight.time >= last_orbit].mean()
+    if at_limit > 0.5:
+        detail = (
+            f"the loop has not converged: the thrust is at its limit for {at_limit:.0%} of the "
+            f"last orbit, with a miss of up to {miss}."
+        )
+        return [Check("Settling", False, detail)]
+    return [Check("Settling", True, f"the miss stays under {miss} on the last orbit.")]

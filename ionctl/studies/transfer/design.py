@@ -1,0 +1,127 @@
+"""The tables of kind `transfer`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ionctl.design.fields import (
+    SI,
+    Angle,
+    Epoch,
+    Length,
+    Matrix,
+    PositiveRatio,
+    Ratio,
+    Table,
+    blame,
+)
+from ionctl.design.tables import AboutABody, Design, Export, Propulsion, Spacecraft
+from optimal.spiral import Spiral, staged_spiral
+from optimal.transfer.flight import ASSUMED_EPOCH, TransferTruth
+from optimal.transfer.gains import SpiralWeights
+from plants.bodies import MOON, SUN
+from plants.errors import InputError
+
+
+class Orbit(AboutABody):
+    start_radius: Length
+    """From the body's centre."""
+    end_radius: Length
+
+
+class Guidance(Table):
+    throttle: PositiveRatio = 0.75
+    """The share of the thrust that the reference uses. The rest is for feedback."""
+    settle_orbits: Annotated[float, SI("", "non-negative")] = 10.0
+    """Flown on the final orbit."""
+
+
+class Controller(Table):
+    method: Literal["lqr"] = "lqr"
+    schedule: Literal["exact", "two-point"] = "exact"
+    """A two-point schedule interpolates between the end orbits' gains, as the paper does."""
+    samples_per_orbit: Annotated[int, Field(ge=4)] = 60
+    recover_from: Annotated[float, SI("m", "non-negative")] = 0.0
+    """A starting error that chosen weights must survive. Speeds count times the orbital rate."""
+
+
+class Weights(Table):
+    """In orbit units, where time is counted in 1/n, for (x, y, vx, vy) and (ax, ay)."""
+
+    Q: Matrix | None = None
+    """The identity by default."""
+    R: Matrix
+    end_factor: PositiveRatio = 1.0
+    """R on the final orbit, as a multiple of R at the start."""
+    fixed: bool = False
+    """Take n from the outer orbit and not the local one, so that the weights are constant in SI."""
+
+    def build(self) -> SpiralWeights:
+        with blame("weights", self):
+            return SpiralWeights(self.Q() if self.Q else 1.0, self.R(), self.end_factor, self.fixed)
+
+
+class Injection(Table):
+    """The starting error from the circular orbit: x is radial, and y along track."""
+
+    x: Annotated[float, SI("m")] = 0.0
+    y: Annotated[float, SI("m")] = 0.0
+    vx: Annotated[float, SI("m/s")] = 0.0
+    vy: Annotated[float, SI("m/s")] = 0.0
+
+
+class Truth(Table):
+    """What the flight has and the design does not know."""
+
+    thrust_error: Ratio = 0.0
+    """0.02 or "2 %" delivers 2% more than is commanded."""
+    misalignment: Angle = 0.0
+    """Turns the thrust, from radial toward prograde."""
+    moon: bool = False
+    sun: bool = False
+    epoch: Epoch = ASSUMED_EPOCH
+    """The start, in UTC, which places the Moon and the Sun. Assumed to be 2030-01-01."""
+    injection: Injection = Field(default_factory=Injection)
+
+    def build(self) -> TransferTruth:
+        error = self.injection
+        with blame("truth", self):
+            return TransferTruth(
+                self.thrust_error,
+                self.misalignment,
+                (MOON,) * self.moon + (SUN,) * self.sun,
+                self.epoch,
+                (error.x, error.y, error.vx, error.vy),
+            )
+
+
+class TransferDesign(Design):
+    """A staged low-thrust spiral between circular orbits, flown in closed loop."""
+
+    kind: Literal["transfer"]
+    spacecraft: Spacecraft
+    propulsion: Propulsion
+    orbit: Orbit
+    guidance: Guidance = Field(default_factory=Guidance)
+    controller: Controller = Field(default_factory=Controller)
+    weights: Weights | None = None
+    """Without them, weights are chosen so that the saturated flight converges."""
+    truth: Truth = Field(default_factory=Truth)
+    export: Export = Field(default_factory=Export)
+
+    def spiral(self) -> Spiral:
+        body, orbit = self.orbit.central_body("orbit"), self.orbit
+        with blame("orbit", orbit):
+            body.require_outside(start_radius=orbit.start_radius, end_radius=orbit.end_radius)
+            if orbit.start_radius == orbit.end_radius:
+                raise InputError("end_radius equals start_radius, so there is no transfer")
+        with blame("guidance", self.guidance):
+            return staged_spiral(
+                self.spacecraft.mass,
+                self.propulsion.build(),
+                orbit.start_radius,
+                orbit.end_radius,
+                throttle=self.guidance.throttle,
+                settle_orbits=self.guidance.settle_orbits,
+                body=body,
+            )

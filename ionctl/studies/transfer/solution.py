@@ -1,0 +1,42 @@
+"""The part of a transfer that does not depend on [truth]."""
+
+from dataclasses import dataclass
+
+from ionctl.studies.transfer.design import TransferDesign
+from ionctl.study import Progress
+from optimal.transfer.flight import TransferLoop
+from optimal.transfer.gains import SpiralWeights, spiral_gains, spiral_margins
+from optimal.transfer.law import spiral_law
+from optimal.transfer.tuning import Recovery, choose_weights, recovery
+from synthesis.margins.record import Margins
+from synthesis.state_feedback import ScheduledRegulator
+from synthesis.table import GainTable
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    weights: SpiralWeights
+    regulator: ScheduledRegulator
+    table: GainTable
+    margins: Margins
+    loop: TransferLoop
+    recovery: Recovery
+
+
+def solve(design: TransferDesign, progress: Progress) -> Solution:
+    spiral, controller = design.spiral(), design.controller
+    samples = controller.samples_per_orbit
+    if design.weights:
+        weights = design.weights.build()
+    else:
+        progress("Choosing weights by trial flights")
+        weights = choose_weights(
+            spiral, controller.schedule, samples, recover_from=controller.recover_from
+        )
+    progress("Checking margins")
+    regulator = spiral_gains(spiral, weights, controller.schedule)
+    table = regulator.table.rounded(design.export.precision)
+    margins = spiral_margins(spiral, table, samples)
+    loop = TransferLoop(spiral, spiral_law(spiral, table, samples))
+    progress("Trying starting errors")
+    return Solution(weights, regulator, table, margins, loop, recovery(loop))
