@@ -1,0 +1,114 @@
+import json
+import math
+
+import control
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from ionctl import load_design, read_result, run_design
+from plants import EARTH, InputError
+from synthesis import read_table
+
+WEIGHTS = "[weights]\nQ = 1\nR = 1\n"
+A, B = np.array([[0.0, 1], [-2, 3]]), np.array([[0.0], [1]])
+
+
+@pytest.fixture
+def gains(tmp_path):
+    def run(text):
+        (tmp_path / "design.toml").write_text(f'kind = "lqr"\n{text}')
+        run_design(load_design(tmp_path / "design.toml"), tmp_path / "out")
+        return read_table(tmp_path / "out/gains.npz")
+
+    return run
+
+
+def test_own_plant_has_its_closed_form(example_output):
+    folder = example_output("own-plant-lqr")
+    np.testing.assert_allclose(scipy.io.loadmat(folder / "gains.mat")["K"], [[1, math.sqrt(3)]])
+    crossover = math.sqrt((3 + math.sqrt(13)) / 2)
+    delay = math.atan(math.sqrt(3) * crossover) / crossover
+    assert read_result(folder).metrics["delay_margin"] == pytest.approx(delay)
+
+
+def test_schedule_is_one_gain_in_orbit_units(example_output):
+    table = read_table(example_output("cw-schedule") / "gains.csv")
+    plant = [[0, 0, 1, 0], [0, 0, 0, 1], [3, 0, 0, 2], [0, 0, -2, 0]]
+    unit = control.lqr(plant, np.eye(4)[:, 2:], np.eye(4), 10 * np.eye(2))[0]
+    n = np.sqrt(EARTH.mu / np.geomspace(7000e3, 42164e3, 33) ** 3)
+    np.testing.assert_allclose(table["K"], unit[..., None] * [n**2, n**2, n, n], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        'A = [[0, 1], ["-2", "1 + 2"]]\nB = [0, 1]',
+        'inputs = ["u"]\n[plant.dynamics]\nx = "lambda"\nlambda = "3*lambda - 2*sin(x) + u"',
+    ],
+)
+def test_each_form_of_a_plant_gives_the_same_gain(gains, plant):
+    exact = control.lqr(A, B, np.eye(2), 1)[0]
+    np.testing.assert_allclose(gains(f"{WEIGHTS}[plant]\n{plant}")["K"], exact, rtol=1e-10)
+
+
+def test_transfer_function_is_realised_with_its_response(tmp_path):
+    text = "numerator = [0, 2, 1, 3]\ndenominator = [4, 1, 5]"
+    (tmp_path / "d.toml").write_text(f'kind = "lqr"\n{WEIGHTS}[plant]\n{text}')
+    plant = load_design(tmp_path / "d.toml").plant.build(())
+    system = control.ss(*(matrix.full() for matrix in plant.jacobians(0, 0, 0, [])))
+    assert system(2j) == pytest.approx(control.tf([2, 1, 3], [4, 1, 5])(2j))
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda p: scipy.io.savemat(p / "p.mat", {"A": A, "B": B, "C": np.zeros((0, 0)), "Ts": 0}),
+        lambda p: scipy.io.savemat(p / "p.mat", {"A": A, "B": B}, format="4"),
+        lambda p: scipy.io.savemat(p / "p.mat", {"A": scipy.sparse.csc_array(A), "B": B > 0}),
+        lambda p: scipy.io.savemat(
+            p / "p.mat", {"sys": {"a": A.astype("f4"), "b": B.astype("i1")}}
+        ),
+        lambda p: np.savez_compressed(p / "p.npz", A=A.astype(int), B=B.ravel()),
+        lambda p: (p / "p.json").write_text(json.dumps({"A": A.tolist(), "B": [0, 1]}), "utf-16"),
+    ],
+)
+def test_plant_files_as_tools_save_them(gains, tmp_path, save):
+    save(tmp_path)
+    table = gains(f'{WEIGHTS}[plant]\nfile = "{next(tmp_path.iterdir()).name}"')
+    np.testing.assert_allclose(table["K"], control.lqr(A, B, np.eye(2), 1)[0], rtol=1e-10)
+
+
+def test_discrete_gridded_file_is_read_on_its_own_breakpoints(gains, tmp_path):
+    arrays = {"A": np.stack([A / 4, A / 2], axis=-1), "B": B, "p": [10, 20], "Ts": 0.5}
+    scipy.io.savemat(tmp_path / "p.mat", arrays)
+    table = gains(f'{WEIGHTS}[plant]\nfile = "p.mat"\n[schedule.p]\nvalues = [10, 15]')
+    assert table.sample_time == 0.5
+    exact = control.dlqr(A * 3 / 8, B, np.eye(2), 1)[0]
+    np.testing.assert_allclose(table["K"][..., 1], exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "message"),
+    [
+        ("p.mat", lambda p: p.write_bytes(b"MATLAB 7.3 MAT-file" + bytes(600)), "ssdata.*-v7"),
+        ("p.mat", lambda p: scipy.io.savemat(p, {"other": 1}), "ssdata.*-v7"),
+        ("p.mat", lambda p: p.write_bytes(b"not a file" * 30), "damaged"),
+        ("p.npz", lambda p: np.savez(p, A=np.array([{}]), B=B), "pickled"),
+        ("p.npz", lambda p: np.savez(p, A=A * np.nan, B=B), "A holds NaN"),
+        ("p.npz", lambda p: np.savez(p, A=np.ones((2, 2, 3)), B=B), "add a .schedule"),
+        ("p.json", lambda p: None, "cannot read"),
+    ],
+)
+def test_unreadable_plant_files_get_a_remedy(gains, tmp_path, name, save, message):
+    save(tmp_path / name)
+    with pytest.raises(InputError, match=f"plant.file: .*{message}"):
+        gains(f'{WEIGHTS}[plant]\nfile = "{name}"')
+
+
+def test_truth_changes_the_flight_and_not_the_design(examples):
+    heavy = run_design(load_design(examples["pendulum-lqr"], {"truth.stiffness": "-30 uN*m"}))
+    nominal = run_design(load_design(examples["pendulum-lqr"]))
+    assert heavy.metrics["delay_margin"] == nominal.metrics["delay_margin"]
+    assert heavy.metrics["final_error"] > 0.1 > nominal.metrics["final_error"]
