@@ -15,6 +15,7 @@ from synthesis.files.text import read_text
 DELIMITERS = ",;\t|"
 HEADER_WITHIN_ROWS = 50
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+WITH_UNIT = re.compile(rf"(?P<digits>(?>{NUMBER.pattern}))\s*(?P<unit>(?:[^\W\d_]|[°%]).*)")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 TRUTH = dict.fromkeys(["true", "yes", "y", "1"], True)
 TRUTH |= dict.fromkeys(["false", "no", "n", "0", ""], False)
@@ -48,14 +49,21 @@ class Sheet:
         return {
             mark
             for row in self.rows
-            for cell in row.cells
+            for cell, _ in map(split_cell, row.cells)
             if NUMBER.fullmatch(cell) and not COULD_BE_THOUSANDS.fullmatch(cell)
             for mark in ".,"
             if mark in cell
         }
 
     def number(self, row: Row, column: int) -> float:
-        cell = row.cells[column].replace("−", "-")
+        return self._value(row, column, row.cells[column].replace("−", "-"))
+
+    def quantity(self, row: Row, column: int) -> tuple[float, str]:
+        """A cell's number, and the text of the unit after it, if any."""
+        digits, unit = split_cell(row.cells[column])
+        return self._value(row, column, digits), unit
+
+    def _value(self, row: Row, column: int, cell: str) -> float:
         if not NUMBER.fullmatch(cell):
             found = f"'{cell}' is not a plain number" if cell else "the cell is empty"
             raise self.error(row, column, f"{found}; write digits with one decimal mark at most")
@@ -77,6 +85,13 @@ class Sheet:
         if cell.lower() not in TRUTH:
             raise self.error(row, column, f"'{cell}' is neither true nor false; write yes or no")
         return TRUTH[cell.lower()]
+
+
+def split_cell(cell: str) -> tuple[str, str]:
+    """The digits and the unit of a cell such as `0,5 m`; any other cell has no unit."""
+    cell = cell.replace("−", "-")
+    match = WITH_UNIT.fullmatch(cell)
+    return (match["digits"], match["unit"]) if match else (cell, "")
 
 
 def split_heading(heading: str) -> tuple[str, str]:

@@ -1,0 +1,209 @@
+"""Named columns of a CSV file, in SI."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from ionctl.design.units import Quantity, parse_unit
+from plants.errors import InputError
+from plants.validate import suggestion
+from synthesis.files.sheet import NUMBER, TRUTH, Row, Sheet, read_sheet, split_cell, split_heading
+
+REMARKS = re.compile(r"#.*|(note|comment|remark|description|label|name|id|index|no|row)s?\.?")
+UNIT_AFTER_NAME = re.compile(r"[\s_,/]+(?:in )?")
+MISSPELT_FROM = 0.7
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column to look for. Case, spaces, hyphens and underscores in its heading do not matter."""
+
+    name: str
+    unit: str = ""
+    """The SI unit of its numbers; "" is a plain ratio."""
+    holds: Literal["number", "flag", "text"] = "number"
+    aliases: tuple[str, ...] = ()
+    required: bool = True
+    """An optional column may be absent, and its cells may be empty."""
+    sign: Literal["any", "positive", "non-negative"] = "any"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One row. `values` has its cells by column name, without the absent and empty ones."""
+
+    values: Mapping[str, Any]
+    sheet: Sheet
+    row: Row
+    places: Mapping[str, int]
+
+    def error(self, name: str, problem: str) -> InputError:
+        """An error that names the file, this row and the column."""
+        if name in self.places:
+            return self.sheet.error(self.row, self.places[name], problem)
+        return InputError(f"{self.sheet.path.name}, row {self.row.number}: {problem}")
+
+
+def read_columns(
+    path: Path | str, columns: Sequence[Column], *, skip_others: bool = False
+) -> list[Record]:
+    """The rows of a CSV file, with numbers in SI, flags as booleans and text as it stands.
+
+    A unit may be in the heading (`x (cm)`, `x [cm]`, `x_cm`), in a row under the headings, or in
+    the cell, which prevails. Without one a number is SI. An unknown column is refused if its
+    heading resembles an absent one. It is also refused if it holds numbers or flags that an
+    absent column might have, unless `skip_others` is set or its heading starts with #.
+    """
+    sheet = _find_sheet(Path(path), columns)
+    places: dict[str, int] = {}
+    units: dict[str, str] = {}
+    for index, heading in enumerate(sheet.header):
+        if found := _match(heading, columns):
+            name, units[found[0]] = found
+            if places.setdefault(name, index) != index:
+                both = f"'{sheet.header[places[name]]}' and '{heading}'"
+                raise InputError(f"{sheet.path.name}: columns {both} both give {name}; keep one")
+    _refuse_strays(sheet, columns, places, skip_others)
+    present = [column for column in columns if column.name in places]
+    stated = _units_row(sheet, {c.name: places[c.name] for c in present if c.holds == "number"})
+    for name, unit in stated.items():
+        if units[name] not in ("", unit):
+            problem = f"the unit '{unit}' differs from the heading's; keep one"
+            raise sheet.error(sheet.rows[0], places[name], problem)
+    units |= stated
+    rows = sheet.rows[1:] if stated else sheet.rows
+    if not rows:
+        raise InputError(f"{sheet.path.name} has no rows under its header; add some")
+    return [_record(sheet, row, present, places, units) for row in rows]
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_?:-]+", "", name.lower())
+
+
+def _match(heading: str, columns: Sequence[Column]) -> tuple[str, str] | None:
+    """The name of the column that a heading stands for, and the unit in the heading."""
+    known = {_key(alias): column for column in columns for alias in column.aliases}
+    known |= {_key(column.name): column for column in columns}
+    name, unit = split_heading(heading)
+    if _key(name) in known:
+        return known[_key(name)].name, unit
+    for gap in UNIT_AFTER_NAME.finditer(heading):
+        column = known.get(_key(heading[: gap.start()]))
+        if column and column.unit and _is_unit(heading[gap.end() :], column.unit):
+            return column.name, heading[gap.end() :]
+    return None
+
+
+def _to_si(value: float, unit: str, wanted: str | None) -> float:
+    if unit in ("", "-"):
+        return value
+    factor, base = parse_unit(unit)
+    return Quantity(unit, value * factor, base).in_unit(wanted)
+
+
+def _is_unit(text: str, wanted: str | None = None) -> bool:
+    try:
+        _to_si(1.0, text, wanted)
+    except InputError:
+        return False
+    return bool(text)
+
+
+def _find_sheet(path: Path, columns: Sequence[Column]) -> Sheet:
+    required = [column.name for column in columns if column.required]
+    seen: list[tuple[set[str], list[str]]] = []
+
+    def is_header(cells: list[str]) -> bool:
+        matches = [_match(cell, columns) for cell in cells]
+        strays = [cell for cell, match in zip(cells, matches, strict=True) if cell and not match]
+        seen.append(({match[0] for match in matches if match}, strays))
+        return bool(seen[-1][0]) and seen[-1][0] >= set(required)
+
+    expected = f"the columns {', '.join(required or [column.name for column in columns])}"
+    try:
+        return read_sheet(path, is_header, expected)
+    except InputError:
+        found, strays = max(seen, key=lambda row: len(row[0]), default=(set(), []))
+        if not found or seen[-1][0] >= set(required):
+            raise
+    missing = [name for name in required if name not in found]
+    _refuse_misspelt(path, strays, [column for column in columns if column.name in missing])
+    others = f", or rename one of {', '.join(map(repr, strays))}" if strays else ""
+    raise InputError(f"{path.name} has no column '{missing[0]}'; add it{others}")
+
+
+def _refuse_misspelt(path: Path, headings: Sequence[str], absent: Sequence[Column]) -> None:
+    known = {_key(name): c.name for c in absent for name in (c.name, *c.aliases)}
+    for heading in headings:
+        name = _key(split_heading(heading)[0])
+        for nearest in difflib.get_close_matches(name, known, 1, MISSPELT_FROM):
+            raise InputError(
+                f"{path.name}: unknown column '{heading}'; did you mean '{known[nearest]}'? "
+                "To skip a column, start its heading with #"
+            )
+
+
+def _refuse_strays(
+    sheet: Sheet, columns: Sequence[Column], places: Mapping[str, int], skip_others: bool
+) -> None:
+    absent = [column for column in columns if column.name not in places]
+    for index, heading in enumerate(sheet.header):
+        if index in places.values() or REMARKS.fullmatch(heading.lower()):
+            continue
+        _refuse_misspelt(sheet.path, [heading], absent)
+        cells = [row.cells[index].lower() for row in sheet.rows if row.cells[index]]
+        data = [cell in TRUTH or NUMBER.fullmatch(split_cell(cell)[0]) for cell in cells]
+        if absent and data and all(data) and not skip_others:
+            hint = suggestion(heading, [column.name for column in absent])
+            raise InputError(
+                f"{sheet.path.name}: unknown column '{heading}' ({hint}). "
+                "To skip a column, start its heading with #"
+            )
+
+
+def _units_row(sheet: Sheet, places: Mapping[str, int]) -> dict[str, str]:
+    """The units in the first row, if all its cells in the columns of numbers are units."""
+    cells = {name: sheet.rows[0].cells[index].strip("[]()") for name, index in places.items()}
+    stated = {name: cell for name, cell in cells.items() if cell}
+    return stated if all(map(_is_unit, stated.values())) else {}
+
+
+def _record(
+    sheet: Sheet,
+    row: Row,
+    columns: Sequence[Column],
+    places: Mapping[str, int],
+    units: Mapping[str, str],
+) -> Record:
+    values: dict[str, Any] = {}
+    for column in columns:
+        index = places[column.name]
+        if not row.cells[index] and not column.required:
+            continue
+        if column.holds == "flag":
+            values[column.name] = sheet.flag(row, index)
+        elif not row.cells[index]:
+            raise sheet.error(row, index, "the cell is empty; fill it in, or delete the row")
+        elif column.holds == "text":
+            values[column.name] = row.cells[index]
+        else:
+            values[column.name] = _number(sheet, row, index, column, units[column.name])
+    return Record(values, sheet, row, places)
+
+
+def _number(sheet: Sheet, row: Row, index: int, column: Column, heading_unit: str) -> float:
+    number, unit = sheet.quantity(row, index)
+    try:
+        value = _to_si(number, unit or heading_unit, column.unit)
+    except InputError as error:
+        raise sheet.error(row, index, str(error)) from None
+    if not math.isfinite(value):
+        raise sheet.error(row, index, f"'{row.cells[index]}' is too large")
+    if (value <= 0 and column.sign == "positive") or (value < 0 and column.sign == "non-negative"):
+        raise sheet.error(row, index, f"must be {column.sign}, not {row.cells[index]}")
+    return value
