@@ -1,12 +1,14 @@
 """A gain table as CSV: a row per grid point, all numbers, under one self-describing header.
 
-An axis is headed `radius [m]`, and an entry `K(ax:vx) [m/s^2 : m/s]`, its row before its column.
+An axis is headed `radius [m]`. An entry is headed `K(1:3) ax:vx [m/s^2 : m/s]`: its row and
+column, counted from one, then their signals and units. So a spreadsheet may reorder them.
 """
 
 import csv
 import io
 import re
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -19,8 +21,10 @@ from plants.validate import Array, require_distinct
 from synthesis.files.sheet import read_sheet
 from synthesis.table import GainTable, Matrix
 
-ENTRY = re.compile(r"(\w+)\(([^:]+):([^:]+)\) *\[([^:]*):([^:]*)\]")
+ENTRY = re.compile(r"(\w+)\((\d+):(\d+)\) *([^:]+):([^:]+) \[([^:]*):([^:]*)\]")
 AXIS = re.compile(r"([A-Za-z]\w*)(?: *\[(.*)\])?")
+# Values over the grid, by the numbered signals of their row and column.
+Entries = dict[tuple[tuple[int, Signal], tuple[int, Signal]], Array]
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -45,9 +49,12 @@ def table_csv(table: GainTable) -> str:
     header = [str(Signal(axis.name, _escaped(axis.unit))) for axis in table.axes]
     columns = [np.array(points)]
     for name, matrix in table.matrices.items():
-        for row, column in ((row, column) for row in matrix.rows for column in matrix.columns):
-            signals, units = map(_escaped, (row.name, column.name)), (row.unit, column.unit)
-            header.append(f"{name}({':'.join(signals)}) [{' : '.join(map(_escaped, units))}]")
+        for (i, row), (j, column) in product(
+            enumerate(matrix.rows, 1), enumerate(matrix.columns, 1)
+        ):
+            signals = f"{_escaped(row.name)}:{_escaped(column.name)}"
+            units = f"{_escaped(row.unit)} : {_escaped(column.unit)}"
+            header.append(f"{name}({i}:{j}) {signals} [{units}]")
         columns.append(matrix.values.reshape(-1, len(points)).T)
     if table.sample_time:
         header.append("sample_time [s]")
@@ -60,7 +67,7 @@ def read_table_csv(path: Path) -> GainTable:
         fits = all(ENTRY.fullmatch(cell) or AXIS.fullmatch(cell) for cell in cells if cell)
         return fits and any(map(ENTRY.fullmatch, cells))
 
-    sheet = read_sheet(path, is_header, "entries such as K(u1:x1) [ : ]")
+    sheet = read_sheet(path, is_header, "entries such as K(1:1) u1:x1 [ : ]")
     require_distinct(f"headings of {path.name}", sheet.header)
     data = np.array([[sheet.number(row, i) for i in range(len(row.cells))] for row in sheet.rows])
     plain = {i: m for i, heading in enumerate(sheet.header) if (m := AXIS.fullmatch(heading))}
@@ -72,18 +79,23 @@ def read_table_csv(path: Path) -> GainTable:
     data = data[np.lexsort(data[:, along[::-1]].T)] if along else data
     if data[:, along].tolist() != [list(point.values()) for point in grid_points(axes)]:
         raise InputError(f"{path.name} must have exactly one row for each point of its grid")
-    entries: dict[str, dict[tuple[Signal, Signal], Array]] = {}
+    entries: dict[str, Entries] = {}
     for index, heading in enumerate(sheet.header):
         if match := ENTRY.fullmatch(heading):
-            row, column, row_unit, column_unit = (unquote(g.strip()) for g in match.groups()[1:])
-            place = Signal(row, row_unit), Signal(column, column_unit)
+            row, column, row_unit, column_unit = (unquote(g.strip()) for g in match.groups()[3:])
+            place = (
+                (int(match[2]), Signal(row, row_unit)),
+                (int(match[3]), Signal(column, column_unit)),
+            )
             entries.setdefault(match[1], {})[place] = data[:, index].reshape(grid_shape(axes))
     matrices = {name: _matrix(f"{name} in {path.name}", found) for name, found in entries.items()}
     return GainTable(matrices, axes, None if period is None else float(data[0, period]))
 
 
-def _matrix(name: str, entries: dict[tuple[Signal, Signal], Array]) -> Matrix:
-    rows, columns = (tuple(dict.fromkeys(side)) for side in zip(*entries, strict=True))
-    if len(entries) != len(rows) * len(columns):
+def _matrix(name: str, entries: Entries) -> Matrix:
+    rows, columns = (sorted(set(side), key=lambda at: at[0]) for side in zip(*entries, strict=True))
+    numbered = all(at[0] == n for side in (rows, columns) for n, at in enumerate(side, start=1))
+    if not numbered or len(entries) != len(rows) * len(columns):
         raise InputError(f"{name} lacks a column for some of its entries; export it again")
-    return Matrix(np.array([[entries[r, c] for c in columns] for r in rows]), rows, columns)
+    values = np.array([[entries[row, column] for column in columns] for row in rows])
+    return Matrix(values, tuple(at[1] for at in rows), tuple(at[1] for at in columns))

@@ -70,7 +70,7 @@ def read_table(path: str | Path) -> GainTable:
     try:
         layout = arrays["ionctl"]
         layout = layout if isinstance(layout, dict) else json.loads(str(layout))
-        if layout["format"] != FORMAT:
+        if int(layout["format"]) != FORMAT:
             raise InputError(f"{path.name} has table format {layout['format']}; upgrade ionctl")
         axes = tuple(Axis(a["name"], arrays[a["name"]], a["unit"]) for a in layout["axes"])
         matrices = {

@@ -55,6 +55,15 @@ def test_csv_reads_back_after_a_european_spreadsheet_sorted_and_saved_it(tmp_pat
     assert read_table(path) == table
 
 
+def test_csv_with_its_columns_moved_keeps_the_order_of_the_states(tmp_path):
+    table, path = random_table(AXES[:1]), tmp_path / "gains.csv"
+    write_table(table, path)
+    path.write_text(
+        "\n".join(",".join(row.split(",")[::-1]) for row in path.read_text().splitlines())
+    )
+    assert read_table(path) == table
+
+
 def test_damaged_files_are_refused(tmp_path):
     for suffix in SUFFIXES:
         path = tmp_path / f"gains{suffix}"
