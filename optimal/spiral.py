@@ -15,10 +15,8 @@ import numpy as np
 from plants.bodies import EARTH, Body
 from plants.errors import InputError, NoSolutionError
 from plants.grid import Axis, Lookup
-from plants.propulsion.staged import StagedPropulsion
+from plants.propulsion.staged import MAX_STAGES, StagedPropulsion
 from plants.validate import Array, finite_array, require_non_negative, require_positive
-
-MAX_STAGES = 10_000
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from plants.bodies import STANDARD_GRAVITY
 from plants.errors import InputError
 from plants.validate import require_non_negative, require_positive
 
+MAX_STAGES = 10_000
+
 
 @dataclass(frozen=True)
 class StagedPropulsion:
@@ -44,7 +46,19 @@ class StagedPropulsion:
         """In m/s; infinite without mass flow."""
         return STANDARD_GRAVITY * self.specific_impulse if self.specific_impulse else math.inf
 
+    @property
+    def mass_flow(self) -> float:
+        """At full thrust [kg/s]."""
+        return self.thrust / self.exhaust_speed
+
     def stage_wet_mass(self, throttle: float = 1.0) -> float:
         """One stage with the propellant that it burns in its life at this throttle [kg]."""
         impulse = throttle * self.thrust * (self.stage_lifetime or 0.0)
         return self.stage_mass + impulse / self.exhaust_speed
+
+
+# 32 iEPS thrusters on a 3U CubeSat (Jia-Richards, 2019, Table 1.1). The thesis does not print a
+# stage's dry mass: these are the ones from which its tables follow.
+IEPS_MINIMUM = StagedPropulsion(0.64e-3, 0.1, 500 * 3600.0, 1000.0)
+IEPS_TARGET = StagedPropulsion(2.56e-3, 0.2, 1000 * 3600.0, 2500.0)
+PRESETS = {"ieps-minimum": IEPS_MINIMUM, "ieps-target": IEPS_TARGET}
