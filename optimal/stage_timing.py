@@ -62,7 +62,7 @@ def time_stages(mass: float, stack: Stack, delta_v: float) -> StageTiming:
     times = min((_corrected(mass, stack, delta_v, start) for start in starts), key=np.sum)
     gains = _gains(mass, stack, times)
     # A hair less, so that a stack with nothing to spare still has a stage that is not at a limit.
-    last = _programme(gains, gains @ times * (1 - 1e-6), np.zeros_like(limits), limits)
+    last = _programme(gains, float(gains @ times) * (1 - 1e-6), np.zeros_like(limits), limits)
     return StageTiming(
         firing_times=times,
         multipliers=np.abs(last.upper.marginals),
@@ -80,7 +80,7 @@ def _corrected(mass: float, stack: Stack, delta_v: float, times: Array) -> Array
         # Moves are limited, but never so much that the shortfall cannot be made up.
         move = max(reach, 2 * abs(short) / gains.min())
         lower, upper = (times - move).clip(0.0), np.minimum(times + move, limits)
-        wanted = min(gains @ times + short, gains @ upper)
+        wanted = min(float(gains @ times) + short, float(gains @ upper))
         step = _programme(gains, wanted, lower, upper).x - times
         if abs(short) <= TOLERANCE * delta_v and -step.sum() <= TOLERANCE * times.sum():
             return times
@@ -110,7 +110,9 @@ def _programme(gains: Array, wanted: float, lower: Array, upper: Array) -> Any:
     # The solver's tolerances are absolute, so it works in millionths of the longest time.
     unit, best = upper.max() / 1e6, gains.max()
     bounds = np.column_stack([lower, upper]) / unit
-    answer = linprog(np.ones_like(gains), -gains[None] / best, [-wanted / best / unit], bounds=bounds)
+    answer = linprog(
+        np.ones_like(gains), -gains[None] / best, [-wanted / best / unit], bounds=bounds
+    )
     if not answer.success:
         raise NoSolutionError(f"the stage-timing programme failed: {answer.message}")
     answer.x = np.clip(answer.x * unit, lower, upper)

@@ -81,6 +81,11 @@ def two_body(
     )
 
 
+def orbital_energy(s: Any, mu: float) -> Any:
+    """Per unit mass, from the symbols or values of `two_body`. Escape is where it reaches zero."""
+    return (s["v_r"] ** 2 + s["v_theta"] ** 2) / 2 - mu / s["r"]
+
+
 def position_names(body: Body) -> list[str]:
     """The parameters of `two_body` that hold a third body's position."""
     return [f"{body.name.lower()}_{axis}" for axis in "xyz"]

@@ -121,7 +121,11 @@ class _Future:
         spare = self.mass - stage.stage_mass - sum(s.stage_wet_mass() for s in self.later)
         if spare <= 0:
             raise InputError("after and earlier_firing_times burn more than the spacecraft holds")
-        self.longest = (1 - 1e-6) * spare / stage.mass_flow / fault.thrust_share if stage.mass_flow else math.inf
+        self.longest = (
+            (1 - 1e-6) * spare / stage.mass_flow / fault.thrust_share
+            if stage.mass_flow
+            else math.inf
+        )
         mean, deviation = lifetimes([stage])[0] - fault.after, risk.lifetime_deviation
         self.life = truncnorm(-mean / deviation, math.inf, mean, deviation)
         chances = np.random.default_rng([risk.seed, 1]).random(risk.samples)

@@ -81,7 +81,7 @@ def sample_delta_v(mass: float | Array, stack: Stack, risk: LifetimeRisk) -> Arr
 
 def _sampled_stages(mass: float | Array, stack: Stack, risk: LifetimeRisk) -> Iterator[Array]:
     """One stage at a time, so that memory does not grow with the stack."""
-    generator, left = np.random.default_rng(risk.seed), np.full(risk.samples, mass)
+    generator, left = np.random.default_rng(risk.seed), np.full(risk.samples, mass, float)
     # However long the stages last, the spacecraft cannot burn its own structure.
     floors = np.cumsum([stage.stage_mass for stage in stack][::-1])[::-1] + 1e-9 * left.max()
     for stage, mean, floor in zip(stack, lifetimes(stack), floors, strict=True):

@@ -72,7 +72,7 @@ def starting_masses(mass: float, stack: Stack, firing_times: Any = None) -> Arra
             f"the stack weighs {shed[-1]:.4g} kg, and the whole spacecraft {mass:.4g} kg, which "
             f"holds only its first {int((shed < mass).sum())} stages; use fewer or lighter stages"
         )
-    return mass - np.append(0.0, shed[:-1])
+    return np.append(mass, mass - shed[:-1])
 
 
 def stage_delta_vs(mass: float, stack: Stack, firing_times: Any = None) -> Array:
@@ -85,6 +85,20 @@ def stage_delta_vs(mass: float, stack: Stack, firing_times: Any = None) -> Array
 def stack_delta_v(mass: float, stack: Stack, firing_times: Any = None) -> float:
     """The exact delta-v [m/s]: Eq. 3.24, or with mass flow a rocket equation for each stage."""
     return float(stage_delta_vs(mass, stack, firing_times).sum())
+
+
+def replay_delta_v(mass: float, stack: Stack, firing_times: Any = None) -> float:
+    """The same by quadrature of thrust over mass, as a check on the formula."""
+    from scipy.integrate import quad
+
+    def acceleration(t: float, stage: StagedPropulsion, start: float) -> float:
+        return stage.thrust / (start - stage.mass_flow * t)
+
+    total = 0.0
+    for stage, time in zip(stack, _firing_times(stack, firing_times), strict=True):
+        total += quad(acceleration, 0.0, time, (stage, mass), epsabs=0.0, epsrel=1e-10)[0]
+        mass -= stage.mass_flow * time + stage.stage_mass
+    return total
 
 
 def mean_mass(mass: float, stack: Stack) -> float:
