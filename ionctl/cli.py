@@ -27,7 +27,16 @@ Settings = Annotated[
 
 
 @app.command
-def run(design: Path, /, *, out: Path | None = None, settings: Settings = None) -> int:
+def run(
+    design: Path,
+    /,
+    *,
+    out: Path | None = None,
+    settings: Settings = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    sample: int | None = None,
+) -> int:
     """Solve a design, verify it, and write its report and exports.
 
     Exit status: 0 all requirements met; 1 one is missed, or the loop diverged; 2 bad input;
@@ -41,16 +50,24 @@ def run(design: Path, /, *, out: Path | None = None, settings: Settings = None) 
         The output folder, replaced whole. By default out/<design name>.
     settings
         Override keys, as in --set "spacecraft.mass=6 kg".
+    jobs
+        Local processes for a campaign; -1 is one for each core.
+    scheduler
+        Run a campaign on the dask.distributed cluster at this address.
+    sample
+        Run one sample of a campaign alone, with its own report.
     """
     from ionctl.design.load import parse_settings
     from ionctl.report.terminal import print_summary, terminal_progress
     from ionctl.runner import load_design, run_design
 
-    folder = out or Path("out", design.stem)
+    folder = out or Path("out", design.stem + ("" if sample is None else f"-sample-{sample}"))
     with terminal_progress() as progress:
         progress("Reading the design")
         loaded = load_design(design, parse_settings(settings or ()))
-        result = run_design(loaded, folder, progress=progress)
+        result = run_design(
+            loaded, folder, jobs=jobs, scheduler=scheduler, sample=sample, progress=progress
+        )
     print_summary(result)
     _say(f"Report: {folder / 'report.html'}")
     return 0 if result.passed else MISSED
@@ -118,7 +135,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except CycloptsError:
         return BAD_INPUT
     except KeyboardInterrupt:
-        sys.stderr.write("Interrupted. Earlier output is unchanged.\n")
+        sys.stderr.write(
+            "Interrupted. Earlier output is unchanged; a campaign resumes if run again.\n"
+        )
         return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -7,10 +7,23 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
+from ionctl.report.page import report_html
+from ionctl.result import Result, result_json
+from ionctl.study import Content, Evidence, Metric
 from plants.errors import InputError
 
 # File managers leave these behind unasked.
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def write_output(
+    folder: Path, result: Result, metrics: Mapping[str, Metric], evidence: Evidence
+) -> None:
+    names = sorted([*evidence.files, "report.html", "result.json"])
+    page = report_html(result, metrics, evidence, names)
+    replace_folder(
+        folder, {**evidence.files, "report.html": page, "result.json": result_json(result, names)}
+    )
 
 
 def require_replaceable(folder: Path) -> None:
@@ -37,7 +50,7 @@ def require_replaceable(folder: Path) -> None:
         raise _cannot_write(folder, error) from None
 
 
-def replace_folder(folder: Path, files: Mapping[str, str | bytes]) -> None:
+def replace_folder(folder: Path, files: Mapping[str, Content]) -> None:
     """Write the files beside the folder, and then swap them in."""
     require_replaceable(folder)
     target = folder.resolve()
@@ -46,7 +59,8 @@ def replace_folder(folder: Path, files: Mapping[str, str | bytes]) -> None:
         for name, content in files.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             with (draft / name).open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                for piece in [content] if isinstance(content, str | bytes) else content:
+                    file.write(piece.encode() if isinstance(piece, str) else piece)
                 file.flush()
                 os.fsync(file.fileno())
         try:

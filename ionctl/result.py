@@ -4,14 +4,18 @@ import json
 import math
 import platform
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from ionctl import __version__
-from ionctl.study import Check
+from ionctl.design.fields import blame
+from ionctl.design.tables import Design
+from ionctl.study import Check, Outcome, study_for
 from plants.errors import InputError
+from plants.validate import require_known
 from synthesis.files.text import read_text
 
 FORMAT = 1
@@ -20,16 +24,24 @@ LIBRARIES = ("casadi", "clarabel", "control", "cvxpy", "numpy", "scipy", "slycot
 
 @dataclass(frozen=True)
 class Requirement:
-    """Limits on a metric, in SI. `value` is None if the run did not produce that metric."""
+    """Limits on a metric, in SI. `value` is None if the run did not produce that metric.
+
+    In a campaign `value` is the worst of the samples, and the pass rate decides.
+    """
 
     metric: str
     min: float | None
     max: float | None
     value: float | None
     unit: str
+    pass_rate: float | None = None
+    pass_rate_bound: float | None = None
+    min_pass_rate: float | None = None
 
     @property
     def passed(self) -> bool:
+        if self.pass_rate is not None and self.min_pass_rate is not None:
+            return self.pass_rate >= self.min_pass_rate
         return (
             self.value is not None
             and (self.min is None or self.value >= self.min)
@@ -55,16 +67,57 @@ class Result:
         return all(c.passed for c in self.checks) and all(r.passed for r in self.requirements)
 
     @property
+    def shortfall(self) -> str:
+        """The failed checks and missed requirements, in words."""
+        parts = [f"{check.name}: {check.detail}" for check in self.checks if not check.passed]
+        if missed := [item.metric for item in self.requirements if not item.passed]:
+            parts.append(f"Missed: {', '.join(missed)}.")
+        return " ".join(parts)
+
+    @property
     def verdict(self) -> str:
-        failed = [f"{check.name}: {check.detail}" for check in self.checks if not check.passed]
-        missed = [item.metric for item in self.requirements if not item.passed]
-        if failed or missed:
-            return " ".join(["Failed.", *failed, *[f"Missed: {', '.join(missed)}."][: len(missed)]])
+        if not self.passed:
+            return f"Failed. {self.shortfall}"
         if self.requirements:
             return "Passed: all requirements met, and all checks passed."
         return "Passed: all checks passed. No requirements were set."
 
 
+def requirements_of(design: Design) -> list[Requirement]:
+    """The design's requirements, with no values yet."""
+    metrics, requirements = study_for(design.kind).METRICS, []
+    for name, bound in design.requirements.items():
+        with blame(f"requirements.{name}"):
+            require_known("metric", [name], metrics)
+            if design.campaign and not metrics[name].repeatable:
+                raise InputError("a campaign records no timings; drop this requirement")
+            limits = bound.limits(metrics[name].unit)
+        least, most = (limit if math.isfinite(limit) else None for limit in limits)
+        requirements.append(Requirement(name, least, most, None, metrics[name].unit or ""))
+    return requirements
+
+
+def judge(design: Design, outcome: Outcome) -> Result:
+    described = study_for(design.kind).METRICS
+    metrics = {name: float(value) for name, value in outcome.metrics.items()}
+    units = {name: metric.unit or outcome.units.get(name, "") for name, metric in described.items()}
+    requirements = [
+        replace(item, value=metrics.get(item.metric), unit=units[item.metric])
+        for item in requirements_of(design)
+    ]
+    return Result(
+        kind=design.kind,
+        title=design.title,
+        metrics=metrics,
+        units={name: units[name] for name in metrics},
+        requirements=tuple(requirements),
+        checks=tuple(outcome.checks),
+        design=design.model_dump(mode="json", exclude_none=True),
+        versions=library_versions(),
+    )
+
+
+@cache
 def library_versions() -> dict[str, str]:
     versions = {"ionctl": __version__, "python": platform.python_version()}
     for name in LIBRARIES:
@@ -125,4 +178,4 @@ def read_result(path: str | Path) -> Result:
 
 def _requirement(stored: Mapping[str, Any]) -> Requirement:
     value = None if stored["value"] is None else float(stored["value"])
-    return Requirement(stored["metric"], stored["min"], stored["max"], value, stored["unit"])
+    return replace(Requirement(**{k: v for k, v in stored.items() if k != "passed"}), value=value)

@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 # Called with the name of a stage of work; returns a function that takes the share done.
 Progress: TypeAlias = Callable[[str], Callable[[float], None]]
+# A long file may come in pieces.
+Content: TypeAlias = str | bytes | Iterator[str]
 KINDS = [module.name.replace("_", "-") for module in pkgutil.iter_modules(studies.__path__)]
 
 
@@ -24,10 +26,14 @@ def no_progress(stage: str) -> Callable[[float], None]:
 
 @dataclass(frozen=True)
 class Metric:
-    """A metric's SI unit ("" is a plain number, None depends on the plant) and its meaning."""
+    """A metric's SI unit ("" is a plain number, None depends on the plant) and its meaning.
+
+    A timing is not `repeatable`, and campaigns leave it out.
+    """
 
     unit: str | None
     description: str
+    repeatable: bool = True
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,15 @@ class Evidence:
     plots: Sequence["Plot"] = ()
     tables: Sequence[TextTable] = ()
     assumptions: Sequence[str] = ()
-    files: Mapping[str, str | bytes] = field(default_factory=dict)
+    files: Mapping[str, Content] = field(default_factory=dict)
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(
+            [*self.plots, *other.plots],
+            [*self.tables, *other.tables],
+            [*self.assumptions, *other.assumptions],
+            {**self.files, **other.files},
+        )
 
 
 @dataclass(frozen=True)

@@ -122,8 +122,9 @@ class _Date(_Parsed):
 
 
 def _beside_the_design(name: str, info: ValidationInfo) -> str:
-    folder = (info.context or {}).get("folder", Path())
-    return str(Path(folder, name.replace("\\", "/")))
+    origin = (info.context or {})["origin"]
+    origin.files.append(Path(origin.folder, name.replace("\\", "/")))
+    return str(origin.files[-1])
 
 
 Value = Annotated[Formula, Varying()]

@@ -4,6 +4,7 @@ import copy
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +26,17 @@ PLAIN_WORDS = {
     "string_type": "give text in quotes",
 }
 Model = TypeVar("Model", bound=BaseModel)
+
+
+@dataclass
+class Origin:
+    """Where a design came from: its parsed TOML, and the data files that it names."""
+
+    data: Mapping[str, Any]
+    folder: Path
+    files: list[Path] = field(default_factory=list)
+    path: Path | None = None
+    changes: Mapping[str, Any] = field(default_factory=dict)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -85,7 +97,7 @@ def validate(model: type[Model], data: Mapping[str, Any], folder: Path) -> Model
         located = _located(data, "")
     except RecursionError:
         raise InputError("the design is nested beyond the parser's limit; flatten it") from None
-    context = {"defines": parse_defines(located.get("define", {})), "folder": folder}
+    context = {"defines": parse_defines(located.get("define", {})), "origin": Origin(data, folder)}
     try:
         return model.model_validate(located, context=context)
     except ValidationError as error:
@@ -98,7 +110,7 @@ def _located(value: Any, key: str) -> Any:
         return {name: _located(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_located(item, f"{key}[{index}]") for index, item in enumerate(value)]
-    if isinstance(value, str) and not getattr(value, "key", ""):
+    if isinstance(value, str) and not isinstance(value, Located):
         value = Located(value)
         value.key = key
     return value

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from ionctl.design.campaign import Campaign
 from ionctl.design.fields import SI, Duration, Force, Length, Mass, Matrix, Table, Value, blame
 from ionctl.design.formula import Formula
+from ionctl.design.load import Origin, validate, with_values
 from plants.bodies import Body, named_body
 from plants.errors import InputError
 from plants.grid import MAX_GRID_POINTS, Axis, grid_shape
@@ -49,22 +51,20 @@ class Design(Table):
     """Named values and expressions, for use in other keys."""
     requirements: dict[str, Range] = Field(default_factory=dict)
     """Limits on metrics. The run passes only if all are met."""
+    campaign: Campaign | None = None
 
-    _data: Any = PrivateAttr(None)
-    _context: Any = PrivateAttr(None)
+    _origin: Origin = PrivateAttr()
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _remember_the_source(cls, data: Any, handler: Any, info: ValidationInfo) -> Any:
-        design = handler(data)
-        design._data, design._context = data, info.context
-        return design
+    def model_post_init(self, context: Any) -> None:
+        self._origin = context["origin"]
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """The design with some dotted keys set to other values, as a file would give them."""
-        from ionctl.design.load import validate, with_values
-
-        return validate(type(self), with_values(self._data, changes), self._context["folder"])
+        return validate(type(self), with_values(self.origin.data, changes), self.origin.folder)
 
 
 class ScheduleAxis(Table):

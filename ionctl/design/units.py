@@ -106,6 +106,8 @@ def parse_unit(text: str) -> tuple[float, str]:
     if zero.magnitude:
         raise InputError(f"'{text}' is not proportional to an SI unit; use K, or a plain ratio")
     base = f"{one.units:~C}".replace("**", "^")
+    # A unit must start with a letter to be read back.
+    base = re.sub(r"^1/(\w+)(?:\^([\d.]+))?", lambda first: f"{first[1]}^-{first[2] or 1}", base)
     labels = (label for label in SI_LABELS.split() if _dimension(label) == _dimension(base))
     label = next(labels, base)
     return float(one.magnitude), base if label == "Hz" and "Hz" not in unit else label

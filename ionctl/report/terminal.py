@@ -1,6 +1,8 @@
 """Progress and the summary on a terminal."""
 
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,14 +13,16 @@ from rich.text import Text
 
 from ionctl.report.readable import limits_text, readable
 from ionctl.result import Result
-from ionctl.study import Progress, no_progress
+from ionctl.study import Progress
+
+LOG_INTERVAL = 5.0
 
 
 @contextmanager
 def terminal_progress() -> Iterator[Progress]:
-    """One line for the present stage, on standard error, and only if that is a terminal."""
+    """One line for the present stage, on standard error, or a log if that is not a terminal."""
     if not sys.stderr.isatty():
-        yield no_progress
+        yield _logged
         return
     columns = (
         progress.SpinnerColumn(),
@@ -38,6 +42,21 @@ def terminal_progress() -> Iterator[Progress]:
         yield begin
 
 
+def _logged(stage: str) -> Callable[[float], None]:
+    """A line now and then, and none for a stage that is quick."""
+    began = time.monotonic()
+    due = began + LOG_INTERVAL
+
+    def advance(share: float) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due and 0 < share < 1:
+            left = readable(float(math.ceil((now - began) * (1 - share) / share)), "s", 2)
+            sys.stderr.write(f"{stage}: {share:.0%} done, about {left} remaining\n")
+            due = now + max(LOG_INTERVAL, (now - began) / 10)
+
+    return advance
+
+
 def print_summary(result: Result) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     table = Table("Metric", "Value", "Required", "", box=box.SIMPLE_HEAD, pad_edge=False)
@@ -49,6 +68,8 @@ def print_summary(result: Result) -> None:
         ]
         if item := required.get(name):
             status = Text("met", "green") if item.passed else Text("MISSED", "bold red")
+            if item.pass_rate is not None:
+                status.append(f", {100 * item.pass_rate:.4g}% pass")
             row += [limits_text(item.min, item.max, item.unit), status]
         table.add_row(*row)
     console.print(Text(result.title or result.kind, "bold"))

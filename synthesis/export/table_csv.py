@@ -27,7 +27,7 @@ AXIS = re.compile(r"([A-Za-z]\w*)(?: *\[(.*)\])?")
 Entries = dict[tuple[tuple[int, Signal], tuple[int, Signal]], Array]
 
 
-def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+def csv_text(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
     """CSV whose numbers round-trip, and whose text a spreadsheet never takes for a formula."""
 
     def inert(cell: object) -> object:

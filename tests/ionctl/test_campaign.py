@@ -1,0 +1,219 @@
+import csv
+import html
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from ionctl import load_design, read_result, run_design
+from ionctl.campaign import workers
+from ionctl.campaign.plan import Plan
+from ionctl.campaign.sample import Row
+from ionctl.campaign.statistics import influence, lower_bound
+from ionctl.studies import lqr
+from plants import InputError
+
+# x' = a x + u under u = -K x, sampled: every figure has a closed form.
+DESIGN = """
+kind = "lqr"
+define = { a = 0 }
+plant = { A = [["a"]], B = [[1]] }
+weights = { Q = 1, R = 1 }
+controller = { sample_time = 0.1 }
+start = { x1 = 1 }
+simulation = { duration = 5 }
+requirements = { final_error = { max = 0.05 } }
+
+[campaign]
+samples = 24
+vary = { truth.a = { distribution = "uniform", min = -1, max = 0.8 } }
+"""
+SLOW = ["--set", "simulation.duration=5000", "--set", "simulation.noise.x1=0.001"]
+
+
+@pytest.fixture
+def design(tmp_path):
+    (tmp_path / "d.toml").write_text(DESIGN)
+    return tmp_path / "d.toml"
+
+
+def rows(folder):
+    with (folder / "samples.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def count_calls(monkeypatch, name):
+    calls, real = [], getattr(lqr, name)
+    monkeypatch.setattr(lqr, name, lambda *arguments: calls.append(1) or real(*arguments))
+    return calls
+
+
+def start(design, out, *options):
+    command = [sys.executable, "-m", "ionctl", "run", design, "--out", out, *SLOW, *options]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+    )
+
+
+def wait_for_samples(process, folder, count):
+    while process.poll() is None:
+        done = sum(path.read_text().count("}}") for path in folder.glob(".*.samples-*"))
+        if done >= count:
+            return done
+        time.sleep(0.01)
+    pytest.fail(f"the campaign ended early: {process.stdout.read()}")
+
+
+@pytest.fixture(scope="module")
+def slow_samples(tmp_path_factory):
+    """The bytes of the slow campaign's samples.csv, from one undisturbed process."""
+    folder = tmp_path_factory.mktemp("serial")
+    (folder / "d.toml").write_text(DESIGN)
+    start(folder / "d.toml", folder / "out").communicate()
+    return (folder / "out/samples.csv").read_bytes()
+
+
+def test_truth_is_flown_by_one_controller(design, tmp_path, monkeypatch):
+    designs = count_calls(monkeypatch, "synthesise")
+    result = run_design(load_design(design), tmp_path / "out")
+    table = rows(tmp_path / "out")
+    a = np.array([float(row["truth.a"]) for row in table])
+    gain = (np.sqrt(0.1**2 + 4) - 0.1) / 2
+    exact = (np.exp(0.1 * a) - gain * np.expm1(0.1 * a) / a) ** 50
+    assert len(designs) == 1
+    assert [row["index"] for row in table] == list(map(str, range(24)))
+    np.testing.assert_allclose([float(row["final_error"]) for row in table], exact, rtol=1e-5)
+    assert [row["status"] == "passed" for row in table] == list(exact <= 0.05)
+    assert result.requirements[0].pass_rate == np.mean(exact <= 0.05) < 1
+    assert result.requirements[0].value == pytest.approx(exact.max(), rel=1e-5)
+    assert result.metrics["worst_sample"] == exact.argmax()
+    assert read_result(tmp_path / "out") == result
+    assert not result.passed
+
+
+def test_swept_design_key_is_designed_anew_and_failures_are_rows(design, tmp_path):
+    vary = {"plant.B": [[[2]], [[0]]], "truth.a": [0, 50]}
+    result = run_design(load_design(design, {"campaign": {"vary": vary}}), tmp_path / "out")
+    table = rows(tmp_path / "out")
+    assert [row["status"] for row in table] == ["passed", "failed", "failed", "failed"]
+    assert "diverged" in table[1]["reason"]
+    assert "cannot be stabilised" in table[2]["reason"]
+    assert float(table[0]["delay_margin [s]"]) < result.metrics["delay_margin"]
+    assert result.requirements[0].pass_rate == 0.25
+
+
+def test_command_in_the_report_reruns_the_worst_sample(cli, design, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert (
+        cli("run", design, "--set", "simulation.noise={ x1 = 0.1 }", "--set", "title=a b")[0] == 1
+    )
+    command = re.search(r">(ionctl run .*?)<", (tmp_path / "out/d/report.html").read_text())[1]
+    arguments = shlex.split(html.unescape(command))
+    assert cli(*arguments[1:])[0] == 1
+    errors = [float(row["final_error"]) for row in rows(tmp_path / "out/d")]
+    assert read_result(f"out/d-sample-{arguments[-1]}").metrics["final_error"] == max(errors)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_stopped_campaign_resumes_to_the_same_bytes(
+    stop, cli, design, tmp_path, slow_samples, monkeypatch
+):
+    process = start(design, tmp_path / "out", "--jobs", "2")
+    done = wait_for_samples(process, tmp_path, 4)
+    (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+    # The pipe closes only once the workers have gone too.
+    assert "Traceback" not in process.communicate(timeout=120)[0]
+    assert not (tmp_path / "out").exists()
+    flights = count_calls(monkeypatch, "evaluate")
+    cli("run", design, "--out", tmp_path / "other", "--set", "campaign.samples=5")
+    cli("run", design, "--out", tmp_path / "out", "--set", "campaign.samples=5")
+    assert len(flights) == 2 * (1 + 5)
+    flights.clear()
+    cli("run", design, "--out", tmp_path / "out", *SLOW)
+    assert len(flights) <= 1 + 24 - done
+    assert (tmp_path / "out/samples.csv").read_bytes() == slow_samples
+    assert not list(tmp_path.glob(".*.samples-*"))
+
+
+def test_cluster_survives_losing_a_worker(design, tmp_path, slow_samples):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        process = start(design, tmp_path / "out", "--scheduler", cluster.scheduler_address)
+        assert wait_for_samples(process, tmp_path, 4) < 20
+        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        printed = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, printed
+    assert (tmp_path / "out/samples.csv").read_bytes() == slow_samples
+
+
+def test_sample_that_kills_its_worker_is_a_row_and_the_rest_finish(monkeypatch):
+    def crash_on_three(sample):
+        return os._exit(1) if sample.index == 3 else Row(sample.index, "passed")
+
+    monkeypatch.setattr(workers, "run_sample", crash_on_three)
+    finished = list(workers.run_locally((Row(index, "passed") for index in range(8)), 2))
+    assert sorted(row.index for row in finished) == list(range(8))
+    assert [row.index for row in finished if row.status == "failed"] == [3]
+
+
+@pytest.mark.parametrize("sampling", ["random", "sobol", "latin-hypercube"])
+def test_draws_follow_their_distributions_in_si(examples, sampling):
+    vary = {
+        "truth.misalignment": {"distribution": "normal", "mean": "1 deg", "std": "2 mrad"},
+        "truth.injection.x": {"distribution": "uniform", "min": "-1 km", "max": "500 m"},
+        "spacecraft.mass": {"distribution": "log-uniform", "min": "3000 g", "max": "30 kg"},
+    }
+    campaign = {"samples": 1024, "sampling": sampling, "vary": vary}
+    plan = Plan(load_design(examples["leo-geo"], {"campaign": campaign}))
+    drawn = np.array([plan.values(index) for index in range(1024)]).T
+    laws = stats.norm(np.pi / 180, 2e-3), stats.uniform(-1e3, 1500), stats.loguniform(3, 30)
+    for values, law in zip(drawn, laws, strict=True):
+        assert stats.kstest(values, law.cdf).statistic < (0.05 if sampling == "random" else 1e-3)
+
+
+def test_bound_is_the_exact_binomial_one():
+    assert lower_bound(59, 59, 0.95) == pytest.approx(0.05 ** (1 / 59))
+    assert stats.binom.sf(89, 100, lower_bound(90, 100, 0.95)) == pytest.approx(0.05)
+
+
+def test_influence_sees_an_input_that_harms_on_both_sides():
+    strong, weak, idle = np.random.default_rng(0).normal(size=(3, 500))
+    result = np.abs(strong) + 0.2 * weak
+    assert (
+        influence(strong, result) > 0.7 > influence(weak, result) > 0.05 > influence(idle, result)
+    )
+
+
+@pytest.mark.parametrize(
+    ("campaign", "message"),
+    [
+        ({"vary": {"truth.thrust_eror": [0.1]}}, "did you mean 'thrust_error'"),
+        ({"vary": {"spacecraft.mass": ["4 kg", "5 m"]}}, "wrong dimension"),
+        ({"vary": {"truth.moon": True}}, "give a list to sweep"),
+        ({"vary": {"truth.moon": [True, False]}, "samples": 1}, "cannot cover the 2"),
+        (
+            {"vary": {"truth.thrust_error": {"distribution": "normal", "std": 1}}},
+            "samples: .*required",
+        ),
+        (
+            {"vary": {"truth.thrust_error": {"distribution": "normal", "sd": 1}}},
+            "did you mean 'std'",
+        ),
+        (
+            {"vary": {"spacecraft.mass": {"distribution": "log-uniform", "min": 0, "max": 1}}},
+            "above zero",
+        ),
+        ({"samples": 10**9}, "limit"),
+    ],
+)
+def test_bad_campaign_is_refused_before_it_runs(examples, campaign, message):
+    with pytest.raises(InputError, match=message):
+        load_design(examples["leo-geo"], {"campaign": campaign})
