@@ -7,6 +7,9 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 from plants import Axis, InputError, InputNorm, Law, Lookup
 from synthesis import GainTable, c_source, read_table, state_feedback_law, write_c, write_table
@@ -29,6 +32,29 @@ def test_table_reads_back_equal(tmp_path, suffix, axes):
     table = random_table(axes)
     write_table(table, tmp_path / f"gains{suffix}")
     assert read_table(tmp_path / f"gains{suffix}") == table
+
+
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
+LABELS = st.text(st.characters(exclude_categories=["C", "Z"], include_characters=" "), max_size=6)
+
+
+@st.composite
+def tables(draw):
+    breakpoints = st.lists(st.floats(-1e30, 1e30), min_size=1, max_size=3, unique=True).map(sorted)
+    axes = [Axis(name, draw(breakpoints), draw(LABELS)) for name in "ba"[: draw(st.integers(0, 2))]]
+    signals = st.dictionaries(LABELS.filter(str.strip), LABELS, min_size=1, max_size=3)
+    inputs, states = draw(signals), draw(signals)
+    gains = draw(arrays(float, (len(inputs), len(states), *map(len, axes)), elements=NUMBERS))
+    period = draw(st.none() | st.floats(1e-9, 1e9))
+    return GainTable.from_gains(gains, axes, states=states, inputs=inputs, sample_time=period)
+
+
+@given(table=tables(), suffix=st.sampled_from(SUFFIXES))
+@settings(max_examples=200)
+def test_any_table_reads_back_equal(tmp_path_factory, table, suffix):
+    path = tmp_path_factory.mktemp("table") / f"gains{suffix}"
+    write_table(table, path)
+    assert read_table(path) == table
 
 
 def test_files_open_without_ionctl(tmp_path):
