@@ -1,0 +1,1 @@
+"""Trajectory optimisation by direct transcription, checked by replay."""

@@ -1,0 +1,84 @@
+"""The equations of one interval, for each method of transcription."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import legendre
+
+from optimal.trajectory.model import Model
+from plants.runge_kutta import runge_kutta
+from plants.validate import Array
+
+DEGREE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """An interval holds a state and an input at each of `nodes`, which are shares of it.
+
+    The last node is the interval's end. With one node the input is held throughout.
+    """
+
+    method: str
+    nodes: Array
+    weights: Array
+    substeps: int = 1
+
+    @property
+    def held(self) -> bool:
+        return len(self.nodes) == 1
+
+    def equations(self, model: Model, t: Any, h: Any, x: Any, X: Any, U: Any) -> tuple[Any, ...]:
+        """The cost, the defects and the path constraints, from state `x` at time `t`.
+
+        `X`, `U` and the last two results have a column for each node.
+        """
+        if self.held:
+            end = self._held_step(model, t, h, x, X, U)
+            before, after = model.path(t, x, U), model.path(t + h, X, U)
+            rows = [before[i] if flag else after[i] for i, flag in enumerate(model.on_inputs)]
+            return end[-1], end[: model.n] - X, ca.vertcat(ca.SX(0, 1), *rows)
+        at_nodes = [(t + h * node, X[:, j], U[:, j]) for j, node in enumerate(self.nodes)]
+        rates = h * ca.horzcat(*(model.rates(*point) for point in at_nodes))
+        slopes = (X - ca.repmat(x, 1, X.size2())) @ ca.DM(self._differentiation().T)
+        path = ca.horzcat(*(model.path(*point) for point in at_nodes))
+        return rates[-1, :] @ ca.DM(self.weights), rates[: model.n, :] - slopes, path
+
+    def _held_step(self, model: Model, t: Any, h: Any, x: Any, x_end: Any, u: Any) -> Any:
+        start = ca.vertcat(x, 0)
+        if self.method == "discrete":
+            return model.rates(t, x, u) * ca.vertcat(ca.DM.ones(model.n), h)
+        if self.method == "trapezoid":
+            return start + h / 2 * (model.rates(t, x, u) + model.rates(t + h, x_end, u))
+        return runge_kutta(lambda t, z: model.rates(t, z[:-1], u), t, start, h, self.substeps)
+
+    def _differentiation(self) -> Array:
+        """From a polynomial's rise since the interval's start to its slope, at the nodes."""
+        powers = np.arange(1, len(self.nodes) + 1)
+        nodes = self.nodes[:, None]
+        return np.asarray(powers * nodes ** (powers - 1) @ np.linalg.inv(nodes**powers))
+
+    @property
+    def roughness(self) -> Array:
+        """Takes a row of values at the nodes to its Legendre coefficients of degree two and up."""
+        to_series = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1))
+        return np.asarray(to_series[2:].T)
+
+
+@cache
+def radau() -> Scheme:
+    nodes = np.array(ca.collocation_points(DEGREE, "radau"))
+    moments = 1 / np.arange(1, DEGREE + 1)
+    return Scheme("radau", nodes, np.linalg.solve(np.vander(nodes, increasing=True).T, moments))
+
+
+def held(method: str, substeps: int = 1) -> Scheme:
+    return Scheme(method, np.ones(1), np.ones(1), substeps)
+
+
+def interpolation(nodes: Array, shares: Array) -> Array:
+    """The matrix from a polynomial's values at `nodes` to its values at `shares`."""
+    return np.asarray(np.vander(shares, len(nodes)) @ np.linalg.inv(np.vander(nodes)))

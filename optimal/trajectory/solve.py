@@ -1,0 +1,259 @@
+"""Searches from several guesses, then refines the mesh until the replay agrees."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from optimal.trajectory.guess import (
+    Path,
+    Sizes,
+    bent_guess,
+    first_sizes,
+    flown_guess,
+    likely_durations,
+    solved_sizes,
+    straight_guess,
+    with_slacks,
+)
+from optimal.trajectory.model import Model
+from optimal.trajectory.problem import MAX_INTERVALS, TrajectoryProblem, Transcription
+from optimal.trajectory.replay import CONSTRAINT_ALLOWANCE, Replayer, Survey
+from optimal.trajectory.result import Trajectory, as_trajectory
+from optimal.trajectory.schemes import DEGREE, Scheme, held, radau
+from optimal.trajectory.transcribe import MeshProgram, Plan, Transcriber
+from plants.errors import InputError, NoSolutionError
+from plants.validate import Array
+
+FIRST_INTERVALS, HELD_INTERVALS = 10, 100
+MOST_STARTS, RECURRENCES = 16, 4
+MOST_ROUNDS, MOST_PIECES = 25, 6
+MOST_SUBSTEPS = 32
+# An input that grows this much under refinement is on its way to an impulse.
+IMPULSIVE = 1e3
+BIAS_ALLOWANCE = 2.0
+CAUSES = {
+    "Infeasible_Problem_Detected": "the problem seems infeasible",
+    "Diverging_Iterates": "the cost seems to fall without limit; bound the inputs and duration",
+    "Invalid_Number_Detected": "an equation or its derivative is NaN or infinite on the way; bound "
+    "the states away from there, or give a guess",
+    "Not_Enough_Degrees_Of_Freedom": "there are more conditions than unknowns; free some of the "
+    "end, or use more intervals",
+}
+
+
+class _SlackAboveNormError(Exception):
+    """Lifting the norms of inputs changed the problem."""
+
+
+def optimise_trajectory(
+    problem: TrajectoryProblem,
+    transcription: Transcription | None = None,
+    *,
+    progress: Callable[[float], None] | None = None,
+) -> Trajectory:
+    """The best local optimum found, replayed through an independent integrator.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, or a value makes no sense.
+    NoSolutionError
+        If no guess leads to a solution, naming the conditions that conflict, or if refinement
+        cannot make the replay agree.
+    """
+    transcription, progress = transcription or Transcription(), progress or (lambda share: None)
+    try:
+        return _optimise(Model(problem), transcription, progress)
+    except _SlackAboveNormError:
+        return _optimise(Model(problem, lift=False), transcription, progress)
+
+
+def first_mesh(model: Model, how: Transcription, guess: Path) -> tuple[Scheme, Array]:
+    """The scheme, and a mesh that follows the fastest oscillation along the guess."""
+    if period := model.plant.sample_time:
+        if how.method != "radau" or how.intervals:
+            raise InputError("method and intervals do not apply: a discrete plant has its samples")
+        return held("discrete"), np.linspace(0, 1, round(guess.duration / period) + 1)
+    slopes = model.jacobians(guess.times[::20], guess.values[::20])[:, :, : model.n]
+    poles = np.linalg.eigvals(slopes) * guess.duration
+    if how.method == "radau":
+        turns = np.median(np.abs(poles.imag).max(axis=1))
+        count = how.intervals or int(np.clip(turns / 2, FIRST_INTERVALS, MAX_INTERVALS / 10))
+        return radau(), np.linspace(0, 1, count + 1)
+    count = how.intervals or HELD_INTERVALS
+    substeps = int(np.clip(np.ceil(4 * np.abs(poles).max() / count), 4, MOST_SUBSTEPS))
+    return held(how.method, substeps), np.linspace(0, 1, int(count) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    program: MeshProgram
+    plan: Plan
+
+    @property
+    def cost(self) -> float:
+        return self.plan.cost if self.plan.answer.converged else math.inf
+
+
+def _optimise(model: Model, how: Transcription, progress: Callable[[float], None]) -> Trajectory:
+    attempts = _search(model, how, progress)
+    costs = tuple(attempt.cost for attempt in attempts)
+    if min(costs) == math.inf:
+        raise (
+            _SlackAboveNormError
+            if model.slacks and not _infeasible(attempts)
+            else _failure(attempts)
+        )
+    failures = []
+    for attempt in _distinct(attempts)[:3]:
+        try:
+            program = attempt.program
+            found = _finish(program.transcriber, attempt.plan, program.sizes, how)
+            return replace(found, start_costs=costs)
+        except NoSolutionError as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def _infeasible(attempts: list[_Attempt]) -> bool:
+    return any(each.plan.answer.status == "Infeasible_Problem_Detected" for each in attempts)
+
+
+def _search(model: Model, how: Transcription, progress: Callable[[float], None]) -> list[_Attempt]:
+    random, durations = np.random.default_rng(how.seed), likely_durations(model)
+    straight = straight_guess(model, durations[0])
+    scheme, _ = first_mesh(model, how, flown_guess(model, straight))
+    transcriber, most = Transcriber(model, scheme), how.starts or MOST_STARTS
+
+    @cache
+    def prepared(duration: float) -> tuple[MeshProgram, Path, Path]:
+        straight = straight_guess(model, duration)
+        flown = flown_guess(model, straight)
+        mesh, sizes = first_mesh(model, how, flown)[1], first_sizes(model, straight, flown)
+        return MeshProgram(transcriber, mesh, sizes, "cold"), straight, flown
+
+    attempts: list[_Attempt] = []
+    while (count := len(attempts)) < most and (how.starts or not _settled(model, attempts)):
+        duration = durations[count % len(durations)]
+        if model.free and (solved := _distinct(attempts)):
+            near = solved[0].plan.path.duration * random.choice([1.0, 1.5, 2.5])
+            duration = min(near, model.durations[1])
+        program, straight, guess = prepared(duration)
+        if any(attempt.program is program for attempt in attempts) or _distinct(attempts):
+            guess = bent_guess(model, straight, program.sizes, 10 ** random.uniform(-1, 0), random)
+            guess = flown_guess(model, guess) if random.random() < 0.5 else guess
+        else:
+            # A symmetric guess is often a saddle, which the solver cannot leave.
+            guess = bent_guess(model, guess, program.sizes, 0.01, random)
+        plan = program.solve(with_slacks(model, guess, program.sizes.signals))
+        attempts.append(_Attempt(program, plan))
+        progress(len(attempts) / most)
+    return attempts
+
+
+def _settled(model: Model, attempts: list[_Attempt]) -> bool:
+    solved = sum(attempt.cost < math.inf for attempt in attempts)
+    if model.convex:
+        return bool(solved) or _infeasible(attempts)
+    # Once different optima have been seen, a recurring one is no sign of being the best.
+    return solved >= RECURRENCES and len(_distinct(attempts)) == 1
+
+
+def _distinct(attempts: list[_Attempt]) -> list[_Attempt]:
+    """One attempt for each optimum, from the best up. The first mesh blurs each one's cost."""
+    kept: list[_Attempt] = []
+    for attempt in sorted((a for a in attempts if a.cost < math.inf), key=lambda a: a.cost):
+        alike = 2e-3 * abs(attempt.cost) + 1e-8 * attempt.program.sizes.cost
+        if all(abs(attempt.cost - other.cost) > alike for other in kept):
+            kept.append(attempt)
+    return kept
+
+
+def _failure(attempts: list[_Attempt]) -> NoSolutionError:
+    tried = f"no trajectory was found from {len(attempts)} guess{'es' * (len(attempts) > 1)}"
+    for status, cause in CAUSES.items():
+        for attempt in (each for each in attempts if each.plan.answer.status == status):
+            if status == "Infeasible_Problem_Detected":
+                culprits = ", ".join(f"'{name}'" for name in attempt.program.binding(attempt.plan))
+                cause += (
+                    f". The dynamics cannot meet {culprits or 'the end'} together; relax one of "
+                    "them, allow more time, or give a guess"
+                )
+            return NoSolutionError(f"{tried}: {cause}")
+    return NoSolutionError(
+        f"{tried}: the solver did not converge ({attempts[0].plan.answer.status}). Give a guess, "
+        "bound the inputs and the duration, and keep the equations smooth"
+    )
+
+
+def _resolve(transcriber: Transcriber, mesh: Array, plan: Plan, sizes: Sizes) -> Plan:
+    found = MeshProgram(transcriber, mesh, sizes, "warm").solve(plan.path, plan)
+    if not found.answer.converged:
+        program = MeshProgram(transcriber, mesh, sizes, "cold")
+        if not (found := program.solve(plan.path)).answer.converged:
+            raise NoSolutionError(
+                f"a solution on {len(plan.mesh) - 1} intervals did not survive on "
+                f"{len(mesh) - 1}: {_failure([_Attempt(program, found)])}"
+            )
+    return found
+
+
+def _require_tight(model: Model, plan: Plan, sizes: Sizes) -> None:
+    if model.slacks:
+        norms = model.along(model.meanings, plan.path.times, plan.path.values)
+        gaps = (plan.path.values[:, -model.slacks :] - norms) / sizes.signals[-model.slacks :]
+        if np.max(np.trapezoid(gaps[:, model.is_length], plan.path.shares, axis=0)) > 0.02:
+            raise _SlackAboveNormError
+
+
+def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcription) -> Trajectory:
+    model, scheme = transcriber.model, transcriber.scheme
+    replayer = Replayer(model, len(scheme.nodes), how.tolerance)
+    sizes = solved_sizes(model, plan.path, plan.cost, guessed)
+    ratios = np.append(sizes.signals / guessed.signals, sizes.cost / guessed.cost)
+    # The solver's tolerances meant little if the guessed sizes were far too large.
+    if ratios.min() < 0.01 or scheme.held:
+        plan = _resolve(transcriber, plan.mesh, plan, sizes)
+        sizes = solved_sizes(model, plan.path, plan.cost, sizes)
+    _require_tight(model, plan, sizes)
+    target, first_inputs = how.tolerance, sizes.signals[model.n :]
+    if scheme.held or how.intervals:
+        return as_trajectory(replayer, plan, replayer.survey(plan, sizes, target), sizes, False)
+    for _ in range(MOST_ROUNDS):
+        survey = replayer.survey(plan, sizes, target)
+        bias = plan.smoothing_bias(model, sizes) / (BIAS_ALLOWANCE * how.tolerance)
+        if survey.errors.max() <= target and bias.max() <= 1:
+            found = as_trajectory(replayer, plan, survey, sizes, True)
+            error = max(found.replay.error, found.replay.violation / CONSTRAINT_ALLOWANCE)
+            if error <= how.tolerance:
+                return found
+            target = survey.errors.max() * max(0.5 * how.tolerance / error, 0.01)
+        mesh = _finer(plan.mesh, survey, target, bias)
+        if len(mesh) > MAX_INTERVALS + 1 or np.diff(mesh).min() < 1e-13:
+            break
+        plan = _resolve(transcriber, mesh, plan, sizes)
+        sizes = solved_sizes(model, plan.path, plan.cost, sizes)
+        if (sizes.signals[model.n :] > IMPULSIVE * first_inputs).any():
+            break
+    survey = replayer.survey(plan, sizes, target)
+    raise NoSolutionError(
+        f"the replay still differs by {replayer.replay(plan, survey, sizes).error:.1e} on "
+        f"{len(plan.mesh) - 1} intervals, most of all near t = "
+        f"{survey.inputs.mesh[survey.errors.argmax()]:g} s. The optimum may be impulsive or "
+        "chatter there: bound the inputs, add a small cost on them, or raise the tolerance"
+    )
+
+
+def _finer(mesh: Array, survey: Survey, target: float, bias: Array) -> Array:
+    """Splits each interval as often as its error and its order of convergence ask."""
+    orders = np.where(survey.inputs.stepped, 2, DEGREE)
+    # Intervals near the target are split too, or they would each take a round of their own.
+    wanted = np.maximum((3 * survey.errors / target) ** (1 / orders), (2 * bias) ** (1 / 2.5))
+    pieces = np.ceil(wanted).clip(1, MOST_PIECES)
+    splits = zip(mesh, mesh[1:], pieces.astype(int), strict=False)
+    return np.append(
+        np.concatenate([np.linspace(a, b, n, endpoint=False) for a, b, n in splits]), 1
+    )

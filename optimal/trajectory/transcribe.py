@@ -1,0 +1,211 @@
+"""A problem on a mesh as a nonlinear program, and that program's answer as a plan."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from optimal.constraints import span_text, stack_rows
+from optimal.trajectory.guess import Path, Sizes, resample
+from optimal.trajectory.model import Model
+from optimal.trajectory.nlp import Answer, Block, Program, Ranges, Use
+from optimal.trajectory.schemes import Scheme
+from plants.signals import column
+from plants.validate import Array
+
+# The solver sees a cost of about this size, so that its barrier is small beside it.
+SOLVER_COST = 10.0
+# On a singular arc the cost hardly depends on the input, which then chatters to exploit the
+# mesh. This weight on roughness stops that, and hardly touches a smooth input.
+SMOOTHING = 0.03
+# A low ceiling on infeasibility stops the wild first steps that a flat cost invites.
+COLD = {"tol": 1e-8, "max_iter": 400, "theta_max_fact": 2.0}
+PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+WARM = {"tol": 1e-9, "max_iter": 300, "mu_strategy": "adaptive", "warm_start_init_point": "yes"} | {
+    f"warm_start_{push}": 1e-6 for push in PUSHES
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A solution on a mesh. `path` holds the start and then every interval's nodes.
+
+    `prices` has a row for each node: the costates, then the multipliers of the path constraints
+    and of the bounds, per share of the duration.
+    """
+
+    scheme: Scheme
+    mesh: Array
+    path: Path
+    cost: float
+    prices: Array
+    first_costates: Array
+    answer: Answer
+
+    @property
+    def nodes(self) -> Array:
+        """As (interval, node, signal)."""
+        return self.path.values[1:].reshape(len(self.mesh) - 1, len(self.scheme.nodes), -1)
+
+    def smoothing_bias(self, model: Model, sizes: Sizes) -> Array:
+        """For each interval, about how much of the cost the weight on roughness may have lost.
+
+        A replay cannot see this: a switch that is smeared over an interval flies as planned.
+        """
+        inputs = slice(model.n, len(model.names))
+        series = (self.nodes / sizes.signals)[:, :, inputs].swapaxes(1, 2) @ self.scheme.roughness
+        return np.asarray(SMOOTHING * np.diff(self.mesh) * np.linalg.norm(series, axis=(1, 2)))
+
+
+class Transcriber:
+    """Holds the derivatives of one problem under one scheme, for any mesh.
+
+    The variables are the duration, the first state, and each node's inputs and states in turn.
+    """
+
+    def __init__(self, model: Model, scheme: Scheme) -> None:
+        self.model, self.scheme = model, scheme
+        n, m, count = model.n, model.m, len(scheme.nodes)
+        variable, nodes = ca.SX.sym("duration"), ca.SX.sym("nodes", m + n, count)
+        duration = variable if model.free else model.durations[1]
+        start, share, weights = ca.SX.sym("start"), ca.SX.sym("share"), ca.SX.sym("weights", m)
+        U, X = nodes[:m, :], nodes[m:, :]
+        span = start * duration, share * duration
+        cost, defects, path = scheme.equations(model, *span, model.x, X, U)
+        for i, values in enumerate(ca.vertsplit(U)):
+            # An angle's jump by a whole turn is no roughness.
+            seen = ca.vertcat(ca.cos(values), ca.sin(values)) if n + i in model.angles else values
+            cost += share * ca.sumsqr(weights[i] * seen @ scheme.roughness)
+        self.interval = Block(
+            column([variable, model.x, ca.vec(nodes)]),
+            column([start, share, weights]),
+            cost,
+            ca.vec(ca.vertcat(defects, path)),
+        )
+        loose = model.x[np.flatnonzero(model.first[0] < model.first[1]).tolist(), 0]
+        self.first_rows = [
+            index
+            for index, row in enumerate(model.path_rows)
+            if not model.on_inputs[index] and ca.depends_on(row.value, loose)
+        ]
+        last = ca.SX.sym("last", n)
+        final, at_start = model.final(duration, last, 0), model.path(0, model.x, 0)
+        rows = column([final[1:, 0], *(at_start[index] for index in self.first_rows)])
+        self.ends = Block(column([variable, model.x, last]), ca.SX(0, 1), final[0], rows)
+
+
+class MeshProgram:
+    """The program of one mesh. A "warm" one must be started from an earlier plan."""
+
+    def __init__(
+        self, transcriber: Transcriber, mesh: Array, sizes: Sizes, start: Literal["cold", "warm"]
+    ) -> None:
+        self.transcriber, self.mesh, self.sizes = transcriber, mesh, sizes
+        self.model, self.scheme = model, scheme = transcriber.model, transcriber.scheme
+        n, widths = model.n, np.diff(mesh)
+        self.shares = (mesh[:-1, None] + widths[:, None] * scheme.nodes).ravel()
+        self.node_widths = (widths[:, None] * scheme.weights).ravel()
+        stride = len(scheme.nodes) * (n + model.m)
+        own = 1 + stride * np.arange(len(widths))[:, None] + np.arange(n + stride)
+        weights = np.sqrt(SMOOTHING * sizes.cost) / sizes.signals[n:]
+        constants = np.column_stack([mesh[:-1], widths, np.tile(weights, (len(widths), 1))])
+        ends = np.array([[0, *own[0, :n], *own[-1, -n:]]])
+        self.uses = [
+            Use(transcriber.interval, np.insert(own, 0, 0, axis=1), constants),
+            Use(transcriber.ends, ends, np.zeros((1, 0))),
+        ]
+        options: dict[str, Any] = COLD if start == "cold" else WARM
+        cost_size = sizes.cost / SOLVER_COST
+        self.program = Program(self.uses, self._variables(), self._rows(), cost_size, **options)
+
+    def _pack(self, duration: float, first: Array, nodes: Array) -> Array:
+        rows = np.broadcast_to(nodes, (len(self.shares), nodes.shape[-1]))
+        inputs_first = np.roll(rows, self.model.m, axis=1)
+        return np.concatenate([[duration], first[: self.model.n], inputs_first.ravel()])
+
+    def _nodes(self, packed: Array) -> Array:
+        rows = packed[1 + self.model.n :].reshape(len(self.shares), -1)
+        return np.roll(rows, -self.model.m, axis=1)
+
+    def _variables(self) -> Ranges:
+        model, sizes = self.model, self.sizes
+        least, most = model.durations
+        lower = self._pack(least or 1e-6 * sizes.duration, model.first[0], model.lower)
+        upper = self._pack(most, model.first[1], model.upper)
+        lower[-model.n :], upper[-model.n :] = model.last
+        centre = self._pack(0.0, sizes.centre, sizes.centre)
+        return Ranges(lower, upper, centre, self._pack(sizes.duration, *[sizes.signals] * 2))
+
+    def _rows(self) -> Ranges:
+        model, sizes, first = self.model, self.sizes, self.transcriber.first_rows
+        zero = np.zeros(model.n)
+        path = np.array([*stack_rows(model.path_rows)[1:], sizes.path])
+        node = np.hstack([[zero, zero, sizes.signals[: model.n]], path])
+        end = np.array([*stack_rows(model.end_rows)[1:], sizes.end])
+        lower, upper, size = np.hstack([np.tile(node, len(self.shares)), end, path[:, first]])
+        return Ranges(lower, upper, np.zeros_like(size), size)
+
+    def solve(self, path: Path, earlier: Plan | None = None) -> Plan:
+        guess = self._pack(path.duration, path.values[0], path.at(self.shares))
+        answer = self.program.solve(guess, self._multipliers(earlier) if earlier else None)
+        model, count = self.model, len(self.shares)
+        nodes = self._nodes(answer.values)
+        angles = np.unwrap(nodes[:, model.angles], axis=0)
+        nodes[:, model.angles] = angles - 2 * np.pi * np.round(angles[0] / (2 * np.pi))
+        first = np.append(answer.values[1 : 1 + model.n], nodes[0, model.n :])
+        on_rows = answer.row_multipliers[: count * (model.n + len(model.path_rows))]
+        prices = np.hstack([on_rows.reshape(count, -1), self._nodes(answer.bound_multipliers)])
+        prices[-1, -model.n - model.m :][: model.n] = 0
+        return Plan(
+            self.scheme,
+            self.mesh,
+            Path(answer.values[0], np.append(0, self.shares), np.vstack([first, nodes])),
+            self._cost(answer.values),
+            prices / self._price_weights(),
+            -answer.bound_multipliers[1 : 1 + model.n],
+            answer,
+        )
+
+    def _price_weights(self) -> Array:
+        model = self.model
+        weights = np.outer(self.node_widths, np.ones(2 * model.n + model.m + len(model.path_rows)))
+        weights[:, : model.n] = np.resize(self.scheme.weights, len(weights))[:, None]
+        return weights
+
+    def _multipliers(self, earlier: Plan) -> tuple[Array, Array]:
+        model, old = self.model, earlier.answer
+        prices = resample(self.shares, earlier.path.shares[1:], earlier.prices)
+        rows, bounds = np.hsplit(prices * self._price_weights(), [model.n + len(model.path_rows)])
+        on_ends = old.row_multipliers[len(earlier.prices) * rows.shape[1] :]
+        on_bounds = self._pack(old.bound_multipliers[0], -earlier.first_costates, bounds)
+        on_bounds[-model.n :] = old.bound_multipliers[-model.n :]
+        return np.append(rows, on_ends), on_bounds
+
+    def _cost(self, values: Array) -> float:
+        """Without the weight on roughness."""
+        intervals, ends = self.uses
+        plain = intervals.constants * (np.arange(intervals.constants.shape[1]) < 2)
+        uses = Use(intervals.block, intervals.variables, plain), ends
+        return sum(float(ca.sum1(use(use.block.cost, ca.DM(values)))) for use in uses)
+
+    def binding(self, plan: Plan) -> list[str]:
+        """The conditions with the largest multipliers: in a failed plan, those in conflict."""
+        model, sizes, answer, n = self.model, self.sizes, plan.answer, self.model.n
+        along = (
+            np.abs(plan.prices[:, n:]).T @ self.node_widths * np.append(sizes.path, sizes.signals)
+        )
+        bounds = map(span_text, model.names, model.lower, model.upper)
+        forces = dict(zip([*(row.name for row in model.path_rows), *bounds], along, strict=False))
+        on_ends = answer.row_multipliers[len(self.shares) * (n + len(model.path_rows)) :]
+        for row, multiplier, size in zip(model.end_rows, on_ends, sizes.end, strict=False):
+            forces[row.name] = abs(multiplier) * size
+        at_the_end = np.abs(answer.bound_multipliers[-n:]) * sizes.signals[:n]
+        for i, name in enumerate(model.names[:n]):
+            if name in model.problem.end:
+                forces[f"{span_text(name, *model.last[:, i])} at the end"] = at_the_end[i]
+        if model.free:
+            force = abs(answer.bound_multipliers[0]) * plan.path.duration
+            forces[span_text("duration", *model.durations)] = force
+        ranked = sorted(filter(None, forces), key=lambda name: -forces[name])
+        return [name for name in ranked[:5] if forces[name] > 0.02 * forces[ranked[0]]]

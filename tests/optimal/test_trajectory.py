@@ -1,0 +1,186 @@
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+
+from optimal.constraints import Constraint
+from optimal.trajectory.problem import TrajectoryProblem, Transcription
+from optimal.trajectory.solve import optimise_trajectory
+from plants import (
+    InputError,
+    NoSolutionError,
+    Plant,
+    clohessy_wiltshire,
+    double_integrator,
+    linearise,
+)
+
+REST = {"x": 0, "v": 0}
+
+
+def cart(mass=1.0):
+    return Plant.from_equations(["x", "v"], ["u"], lambda s: {"x": s.v, "v": s.u / mass})
+
+
+def scalar(rate, **options):
+    return Plant.from_equations(["x"], ["u"], lambda s: {"x": rate(s)}, **options)
+
+
+def least_effort(**changes):
+    given = {"duration": 1, "start": REST, "end": {"x": 1, "v": 0}} | changes
+    return TrajectoryProblem(cart(), running_cost=lambda s: s.u**2 / 2, **given)
+
+
+def test_inputs_and_costates_match_the_closed_form():
+    found = optimise_trajectory(least_effort())
+    assert found.cost == pytest.approx(6, rel=1e-9)
+    np.testing.assert_allclose(found["u"], 6 - 12 * found.time, atol=1e-6)
+    np.testing.assert_allclose(found.input_at([0.25, 0.8])[:, 0], [3, -3.6], atol=1e-6)
+    np.testing.assert_allclose(found.costate("x"), -12, rtol=1e-6)
+    np.testing.assert_allclose(found.costate("v"), -found["u"], atol=1e-5)
+
+
+@pytest.mark.parametrize(("method", "order"), [("trapezoid", 2), ("shooting", 4)])
+def test_replay_error_of_a_fixed_mesh_falls_at_the_order_of_its_method(method, order):
+    plant = scalar(lambda s: s.u + ca.cos(3 * s.t) * s.x)
+    problem = TrajectoryProblem(plant, 2, {"x": 1}, {"x": 3}, lambda s: s.u**2)
+    coarse, fine = (optimise_trajectory(problem, Transcription(method, n)) for n in (10, 20))
+    assert not coarse.refined
+    assert math.log2(coarse.replay.error / fine.replay.error) == pytest.approx(order, abs=0.4)
+
+
+def test_held_inputs_give_costates_too():
+    found = optimise_trajectory(least_effort(), Transcription("shooting", 200))
+    np.testing.assert_allclose(found.costate("x"), -12, rtol=1e-4)
+    np.testing.assert_allclose(found.costate("v"), 12 * found.time - 6, atol=1e-3)
+
+
+def test_bang_bang_in_raw_si_with_no_hint_of_the_duration():
+    force, mass, far, speed = 1e-4, 4.0, 1e4, 0.3
+    start, bounds = {"x": far, "v": speed}, {"u": (-force, force)}
+    problem = TrajectoryProblem(cart(mass), (0, None), start, REST, lambda s: 1, bounds=bounds)
+    found, a = optimise_trajectory(problem), force / mass
+    assert found.cost == pytest.approx(
+        speed / a + 2 * math.sqrt(far / a + speed**2 / a**2 / 2), 1e-5
+    )
+    assert np.abs(found.input_at(np.linspace(0, found.duration, 9999))).max() <= force
+
+
+def test_least_fuel_burns_coasts_and_brakes():
+    ends = REST, {"x": 1, "v": 0}
+    problem = TrajectoryProblem(cart(), 3, *ends, lambda s: ca.fabs(s.u), bounds={"u": (-1, 1)})
+    found = optimise_trajectory(problem)
+    assert found.cost == pytest.approx(3 - math.sqrt(5), rel=1e-5)
+    np.testing.assert_allclose(found.input_at([0.2, 1.5, 2.8])[:, 0], [1, 0, -1], atol=1e-4)
+
+
+def test_least_fuel_under_a_norm_limit_goes_straight():
+    rest = {"x": 0, "y": 0, "vx": 0, "vy": 0}
+
+    def thrust(s):
+        return ca.hypot(s.ax, s.ay)
+
+    limit, end = Constraint("thrust", thrust, upper=1), rest | {"x": 0.6, "y": 0.8}
+    problem = TrajectoryProblem(double_integrator(2), 3, rest, end, thrust, path=[limit])
+    found = optimise_trajectory(problem, Transcription(starts=1))
+    assert found.cost == pytest.approx(3 - math.sqrt(5), rel=1e-5)
+
+
+def test_a_magnitude_that_a_slack_would_exploit_is_not_relaxed():
+    plant = scalar(lambda s: s.u * ca.fabs(s.u))
+    problem = TrajectoryProblem(plant, 1, {"x": 0}, {"x": 4}, lambda s: s.u**4, guess={"u": 1})
+    assert optimise_trajectory(problem, Transcription(starts=1)).cost == pytest.approx(16, 1e-6)
+
+
+def test_singular_arc_does_not_chatter():
+    plant, bounds = scalar(lambda s: s.u), {"u": (-1, 1)}
+    found = optimise_trajectory(
+        TrajectoryProblem(plant, 2.3, {"x": 1}, {}, lambda s: s.x**2, bounds=bounds)
+    )
+    assert found.cost == pytest.approx(1 / 3, rel=1e-5)
+    assert np.abs(found["u"][found.time > 1.5]).max() < 0.01
+
+
+def test_rendezvous_in_raw_si_matches_the_gramian_and_flies_in_another_integrator():
+    plant, duration, start = clohessy_wiltshire(7e6, mass=4.0), 2e4, np.array([500, -1e4, 0, 0])
+    system, states = linearise(plant), ["x", "y", "vx", "vy"]
+    ends = dict(zip(states, start, strict=True)), dict.fromkeys(states, 0)
+    found = optimise_trajectory(
+        TrajectoryProblem(plant, duration, *ends, lambda s: s.Fx**2 + s.Fy**2)
+    )
+
+    def reach(t):
+        moved = scipy.linalg.expm(-system.A * t) @ system.B
+        return moved @ moved.T
+
+    gramian = scipy.integrate.quad_vec(reach, 0, duration, epsrel=1e-12)[0]
+    assert found.cost == pytest.approx(start @ np.linalg.solve(gramian, start), rel=1e-6)
+    flown = scipy.integrate.solve_ivp(
+        lambda t, x: system.A @ x + system.B @ found.input_at(t), (0, duration), start, rtol=1e-10
+    )
+    assert np.abs(flown.y[:2, -1]).max() < 1e-6 * 1e4
+
+
+@pytest.mark.parametrize(
+    ("plant", "riccati"),
+    [
+        (scalar(lambda s: s.x + s.u), 1 + math.sqrt(2)),
+        (scalar(lambda s: 2 * s.x + s.u, sample_time=1.0), 2 + math.sqrt(5)),
+    ],
+)
+def test_unstable_plant_is_replayed_in_stretches(plant, riccati):
+    found = optimise_trajectory(
+        TrajectoryProblem(plant, 60, {"x": 1}, {}, lambda s: s.x**2 + s.u**2)
+    )
+    assert found.cost == pytest.approx(riccati, rel=1e-6)
+    assert found.costate("x")[0] == pytest.approx(2 * riccati, rel=1e-3)
+    assert found.replay.restarts > 0
+    assert found.replay.error < 1e-6
+
+
+def test_free_start_obeys_its_range_and_the_path():
+    wall = Constraint("wall", lambda s: s.x, upper=0.5 + 0.5)
+    found = optimise_trajectory(least_effort(start={"x": (0, 0.5), "v": 0}, path=[wall]))
+    assert (found["x"][0], found.cost) == pytest.approx((0.5, 1.5), rel=1e-5)
+
+
+def test_the_same_seed_gives_the_same_search():
+    plant = scalar(lambda s: s.u + ca.sin(5 * s.x))
+    problem = TrajectoryProblem(plant, 3, {"x": 0}, {}, lambda s: s.u**2 + ca.cos(4 * s.x))
+    first, second = (optimise_trajectory(problem, Transcription(starts=3, seed=7)) for _ in "ab")
+    assert len(first.start_costs) == 3
+    assert first.start_costs == second.start_costs
+
+
+def test_infeasible_problem_names_what_conflicts(capfd):
+    limit = Constraint("weak thruster", lambda s: s.u, -1, 1)
+    with pytest.raises(NoSolutionError, match="infeasible.*weak thruster"):
+        optimise_trajectory(least_effort(path=[limit]))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_an_impulsive_optimum_is_refused():
+    problem = TrajectoryProblem(cart(), 3, REST, {"x": 1, "v": 0}, lambda s: ca.fabs(s.u))
+    with pytest.raises(NoSolutionError, match="bound the inputs"):
+        optimise_trajectory(problem)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"start": {"y": 0}}, InputError, "unknown start state 'y'"),
+        ({"duration": (3, 1)}, InputError, "lesser number first"),
+        ({"duration": 0}, InputError, "above zero"),
+        ({"duration": math.nan}, InputError, "duration"),
+        ({"final_cost": lambda s: s.u}, InputError, "reads an input"),
+        ({"guess": {"u": [math.nan]}}, InputError, "guess of u"),
+        ({"bounds": {"x": (None, 0.5)}}, NoSolutionError, "the end, x == 1, breaks the bound"),
+        ({"path": [Constraint("fast", lambda s: s.v, 1)]}, NoSolutionError, "start breaks 'fast'"),
+    ],
+)
+def test_bad_problems_are_refused(changes, error, message):
+    with pytest.raises(error, match=message):
+        optimise_trajectory(least_effort(**changes))
