@@ -14,7 +14,8 @@ from synthesis.modes import balance
 
 MAX_RESIDUAL = 1e-10
 MAX_ERROR = 1e-8
-MAX_NEWTON_STEPS = 200
+MAX_NEWTON_STEPS = 100
+MAX_CHANGES_OF_BASIS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,25 +55,47 @@ class RiccatiSolution:
 
 def solve_riccati(problem: RiccatiProblem) -> RiccatiSolution:
     """Solve a stabilisable problem whose cost sees every marginal mode, or raise."""
-    best = None
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         inputs = _power_of_two(np.diag(problem.R) ** -0.5)
         states = _balancing_scale(problem.in_units(np.ones(len(problem.A)), inputs))
         scaled = problem.in_units(states, inputs)
-        for gain in _stabilising_gains(scaled):
-            found = _newton(scaled, gain)
-            if found and found.residual <= MAX_RESIDUAL and found.error <= MAX_ERROR:
-                X, K = found.X / states / states[:, None], found.K * inputs[:, None] / states
-                return replace(found, X=X, K=K)
-            best = found or best
-    detail = (
-        f"its error is still {max(best.error, best.residual):.1e}" if best else "none is stable"
-    )
-    raise NoSolutionError(
-        f"no solution of the Riccati equation passed its check ({detail}). A mode is almost "
-        "uncontrollable or almost unweighted, or the closed loop's time scales are too far "
-        "apart; make the weights less extreme"
-    )
+        found = _solve(scaled, MAX_CHANGES_OF_BASIS)
+    if found is None or not is_stable(scaled.A - scaled.B @ found.K, scaled.discrete)[0]:
+        raise NoSolutionError(
+            "no solution of the Riccati equation passed its check. A mode is almost "
+            "uncontrollable or almost unweighted, or the closed loop's time scales are too far "
+            "apart; add an input, or make the weights less extreme"
+        )
+    X, K = found.X / states / states[:, None], found.K * inputs[:, None] / states
+    return replace(found, X=X, K=K)
+
+
+def _solve(p: RiccatiProblem, changes_left: int) -> RiccatiSolution | None:
+    rough = None
+    for X, gain in _starting_points(p):
+        rough = X if rough is None else rough
+        found = _newton(p, gain) if is_stable(p.A - p.B @ gain, p.discrete)[0] else None
+        if found and found.residual <= MAX_RESIDUAL and found.error <= MAX_ERROR:
+            return found
+    if rough is None or not changes_left:
+        return None
+    # No choice of units helps if the hard direction mixes states. Turn to where X is near I.
+    T, inverse = _whitening(rough)
+    turned = [T @ p.A @ inverse, T @ p.B, inverse.T @ p.Q @ inverse, inverse.T @ p.N]
+    A, B, Q, N = (matrix.astype(float) for matrix in turned)
+    found = _solve(replace(p, A=A, B=B, Q=(Q + Q.T) / 2, N=N), changes_left - 1)
+    if found is None:
+        return None
+    return replace(found, X=(T.T @ found.X @ T).astype(float), K=(found.K @ T).astype(float))
+
+
+def _whitening(X: Array) -> tuple[Any, Any]:
+    """T with T'T near X, and its inverse, in extended precision."""
+    values, vectors = np.linalg.eigh(X)
+    sizes = np.sqrt(np.maximum(np.abs(values), 1e-15 * np.abs(values).max() + 1e-300))[:, None]
+    turn = vectors.T.astype(np.longdouble)
+    back = turn.T @ (2 * np.eye(len(X)) - turn @ turn.T)
+    return sizes * turn, back / sizes.T
 
 
 def is_stable(A: Array, discrete: bool) -> tuple[bool, Any]:
@@ -105,8 +128,8 @@ def _balancing_scale(problem: RiccatiProblem) -> Array:
     return states
 
 
-def _stabilising_gains(p: RiccatiProblem) -> Iterator[Array]:
-    """Starting points for Newton's method: the direct solution, then those of easier problems."""
+def _starting_points(p: RiccatiProblem) -> Iterator[tuple[Array, Array]]:
+    """(X, K) for Newton's method: the direct solution, then those of easier problems."""
     n = len(p.A)
     moving = p.A - p.discrete * np.eye(n)
     rate = max(np.abs(moving).max(), np.abs(p.B).max() * np.sqrt(np.abs(p.Q).max())) or 1.0
@@ -123,8 +146,8 @@ def _stabilising_gains(p: RiccatiProblem) -> Iterator[Array]:
             gain = _gain(candidate, X)
         except (ValueError, np.linalg.LinAlgError):
             continue
-        if is_stable(A - B @ gain, p.discrete)[0]:
-            yield gain
+        if np.isfinite(X).all():
+            yield X, gain
 
 
 def _gain(p: RiccatiProblem, X: Any) -> Array:

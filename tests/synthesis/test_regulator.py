@@ -87,6 +87,19 @@ def test_cross_weight_matches_python_control_in_any_units(seed, discrete):
     np.testing.assert_allclose(found.K * u / x.T, exact, rtol=1e-7)
 
 
+@pytest.mark.parametrize("states", [2, 16])
+def test_barely_controllable_mixture_of_states(states):
+    random = np.random.default_rng(states)
+    A = (
+        np.diag([1, 1 + 1e-6])
+        if states == 2
+        else random.normal(size=(states, states)) / 4 + np.eye(16) / 4
+    )
+    B = random.normal(size=(states, 1))
+    exact = precise_gain(A, B, np.eye(states), [[1.0]])
+    np.testing.assert_allclose(lqr((A, B), 1, 1).K, exact, rtol=1e-8)
+
+
 def test_sampled_design_is_the_discrete_design_of_the_held_plant():
     held = control.c2d(control.ss(*DOUBLE_INTEGRATOR, np.eye(2), 0), 0.3)
     exact = control.dlqr(held, np.eye(2), 2)[0]
