@@ -21,9 +21,7 @@ app = App(
     help_format="plaintext",
     default_parameter=Parameter(negative=()),
 )
-Settings = Annotated[
-    list[str] | None, Parameter(name="--set", consume_multiple=True, json_list=False)
-]
+Settings = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
 
 
 @app.command
@@ -126,11 +124,21 @@ def _say(text: str) -> None:
     sys.stdout.write(text + "\n")
 
 
+def _one_setting_each(arguments: Sequence[str] | None) -> list[str]:
+    """Let one --set take several pairs, without swallowing a design file that follows them."""
+    spread: list[str] = []
+    for argument in sys.argv[1:] if arguments is None else arguments:
+        if spread[-2:-1] == ["--set"] and "=" in argument and not argument.startswith("-"):
+            spread.append("--set")
+        spread.append(argument)
+    return spread
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
-        command, bound, _ = app.parse_args(arguments, exit_on_error=False)
+        command, bound, _ = app.parse_args(_one_setting_each(arguments), exit_on_error=False)
         return int(command(*bound.args, **bound.kwargs) or 0)
     except CycloptsError:
         return BAD_INPUT

@@ -69,7 +69,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.lower(), choices, n=1)
     if nearest:
         return f"did you mean '{choices[nearest[0]]}'?"
-    return f"choose from {', '.join(known)}" if choices else "there is none to choose from"
+    return (
+        f"choose from {', '.join(dict.fromkeys(known))}"
+        if choices
+        else "there is none to choose from"
+    )
 
 
 def require_known(what: str, names: Iterable[str], known: Iterable[str]) -> None:

@@ -16,6 +16,8 @@ from plants.errors import InputError
 from plants.signals import Signals
 from plants.validate import require_known, suggestion
 
+# Powers and products of physical values must stay finite.
+LARGEST = 1e30
 SCALAR: dict[str, Any] = {"type": ["number", "string"]}
 
 
@@ -73,6 +75,8 @@ class SI(_Parsed):
         value = float(Formula.parse(raw, defines).in_unit(self.unit)())
         if (value <= 0 and self.sign == "positive") or (value < 0 and self.sign == "non-negative"):
             raise InputError(f"must be {self.sign}, not {raw}")
+        if value and not 1 / LARGEST <= abs(value) <= LARGEST:
+            raise InputError(f"{raw} is beyond the limit of 1e-30 to 1e30 in SI; check its unit")
         return value
 
     def json(self) -> dict[str, Any]:

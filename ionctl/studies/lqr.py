@@ -29,7 +29,7 @@ from ionctl.report.margins import (
     stability_check,
 )
 from ionctl.report.readable import readable
-from ionctl.study import Evidence, Metric, Outcome, Progress
+from ionctl.study import Check, Evidence, Metric, Outcome, Progress
 from plants.errors import InputError
 from plants.events import Event
 from plants.grid import Axis, grid_points, point_text
@@ -170,7 +170,7 @@ def evaluate(design: LqrDesign, solution: Solution, progress: Progress) -> Outco
         errors = [abs(flight.final(name) - trim.get(name, 0.0)) for name in names(plant.states)]
         metrics["final_error"] = np.inf if flight.stopped_by else max(errors)
         metrics["peak_input"] = max(map(flight.peak, names(plant.inputs)))
-        checks.append(flight_check(flight))
+        checks += [flight_check(flight), *_growth_check(flight, plant, trim)]
 
     def evidence() -> Evidence:
         plots = [*margin_plots({"": margins}, axes), *gain_plots(table)]
@@ -185,6 +185,19 @@ def evaluate(design: LqrDesign, solution: Solution, progress: Progress) -> Outco
     input_units = {signal.unit for signal in plant.inputs}
     units = {"peak_input": input_units.pop()} if len(input_units) == 1 else {}
     return Outcome(metrics, checks, evidence, units)
+
+
+def _growth_check(flight: Flight, plant: Plant, trim: Mapping[str, float]) -> list[Check]:
+    """Catches a flight that is diverging, but ends before it is stopped."""
+    error = np.max([np.abs(flight[n] - trim.get(n, 0.0)) for n in names(plant.states)], axis=0)
+    first_half = error[: len(error) // 2 + 1].max()
+    if flight.stopped_by or not error[0] or error[-1] < max(100 * error[0], 2 * first_half):
+        return []
+    detail = (
+        f"the loop diverged: its error grew from {error[0]:.3g} to {error[-1]:.3g}, and is still "
+        "growing. If that is only a transient, fly for longer."
+    )
+    return [Check("Settling", False, detail)]
 
 
 def _flight_arguments(

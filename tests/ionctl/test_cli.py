@@ -62,6 +62,7 @@ BAD_INPUT = [
     ("leo-geo", "spacecraft.mass=nan", 2, "spacecraft.mass: the value is NaN"),
     ("leo-geo", "spacecraft.mass=0/0", 2, "spacecraft.mass: '0/0' is NaN"),
     ("leo-geo", "spacecraft.mass=-4 kg", 2, "spacecraft.mass: must be positive"),
+    ("leo-geo", "propulsion.thrust=1e300", 2, "propulsion.thrust: 1e+300 is beyond the limit"),
     ("leo-geo", "spacecraft={}", 2, "spacecraft.mass: this key is required"),
     ("leo-geo", "orbit.start_radius=620 km", 2, "orbit.start_radius = 620 km is inside Earth"),
     ("leo-geo", "orbit.body=eath", 2, "orbit.body: unknown body 'eath'; did you mean 'earth'"),

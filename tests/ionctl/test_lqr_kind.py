@@ -107,6 +107,18 @@ def test_unreadable_plant_files_get_a_remedy(gains, tmp_path, name, save, messag
         gains(f'{WEIGHTS}[plant]\nfile = "{name}"')
 
 
+@pytest.mark.parametrize("duration", [10, 500])
+def test_saturated_unstable_plant_fails_however_soon_the_flight_ends(
+    cli, examples, tmp_path, duration
+):
+    settings = ["plant.A=[[0,1],[1,0]]", "controller.sample_time=0.1", "start.x1=5"]
+    settings += [f"simulation.duration={duration}", "bounds.u1={min=-1,max=1}"]
+    status, text = cli(
+        "run", "--set", *settings, examples["own-plant-lqr"], "--out", tmp_path / "out"
+    )
+    assert (status, "diverged" in text) == (1, True)
+
+
 def test_truth_changes_the_flight_and_not_the_design(examples):
     heavy = run_design(load_design(examples["pendulum-lqr"], {"truth.stiffness": "-30 uN*m"}))
     nominal = run_design(load_design(examples["pendulum-lqr"]))
