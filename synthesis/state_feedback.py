@@ -1,7 +1,7 @@
 """Scheduled state feedback: LQR over a grid, the law that flies the table, and its margins."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,8 @@ from plants.limits import Limit, saturate
 from plants.linear import LinearSystem, linearise, split_trim
 from plants.plant import Plant
 from plants.signals import Signal, Signals, Symbols, column, names
+from synthesis.dynamic_feedback import dynamic_loop, matching, parameter_axes
+from synthesis.lpv.system import LpvSystem
 from synthesis.margins.loop import feedback_loop
 from synthesis.margins.record import Margins
 from synthesis.margins.schedule import worst_margins
@@ -161,9 +163,10 @@ def table_margins(
     parts: int = 4,
     progress: Callable[[float], None] | None = None,
 ) -> Margins:
-    """The worst margins of a state-feedback table, at its points and between them.
+    """The worst frozen margins of a table, at its points and between them.
 
-    The plant is linearised about the table's trim, and sampled at the table's sample time.
+    The table holds K, or a dynamic controller. The plant is linearised about the table's trim,
+    and sampled at the table's sample time. An `LpvSystem` may stand in for it.
 
     Parameters
     ----------
@@ -172,24 +175,48 @@ def table_margins(
     parts
         See `worst_margins`.
     """
-    plant, gain = as_plant(plant), table.matrix("K")
-    integrated = _integrated(gain.columns)
-    for given, own in ((gain.rows, plant.inputs), (gain.columns, plant.states)):
+    plant = plant if isinstance(plant, LpvSystem) else as_plant(plant)
+    dynamic = "Ak" in table.matrices
+
+    def loop_at(point: Mapping[str, float]) -> LinearSystem:
+        period = sample_time(point) if callable(sample_time) else sample_time or table.sample_time
+        system = _frozen_for(plant, table, point)
+        if dynamic:
+            return dynamic_loop(system, table, point, period)
+        gain = table.matrix("K")
+        model = design_model(_driven_by(gain, system), _integrated(gain.columns), period)
+        return feedback_loop(model, table.at(point))
+
+    return worst_margins(loop_at, parameter_axes(table), parts=parts, progress=progress)
+
+
+def _frozen_for(
+    plant: Plant | LpvSystem, table: GainTable, point: Mapping[str, float]
+) -> LinearSystem:
+    if isinstance(plant, LpvSystem):
+        return plant.at(point)
+    everywhere = {axis.name: 0.0 for axis in table.axes} | dict(point)
+    trim: dict[str, float] = {}
+    for name, signals in (("x_trim", plant.states), ("u_trim", plant.inputs)):
+        if name in table.matrices:
+            places = matching(name, names(table.matrix(name).rows), signals)
+            values = table.at(everywhere, name)[:, 0].tolist()
+            trim |= {signals[i].name: value for i, value in zip(places, values, strict=True)}
+    if "Ak" in table.matrices:
+        # An axis may schedule the weights alone, and then the plant knows nothing of it.
+        point = {name: value for name, value in point.items() if name in names(plant.parameters)}
+    return frozen(plant, trim, point)
+
+
+def _driven_by(gain: Matrix, system: LinearSystem) -> LinearSystem:
+    """The system without the inputs that the gain does not command, such as disturbances."""
+    if set(names(gain.rows)) < set(names(system.inputs)):
+        kept = matching("inputs", names(gain.rows), system.inputs)
+        system = replace(system, B=system.B[:, kept], D=system.D[:, kept], inputs=gain.rows)
+    for given, own in ((gain.rows, system.inputs), (gain.columns, system.states)):
         if set(names(own)) <= set(names(given)) and names(given)[: len(own)] != names(own):
             raise InputError(
                 f"the table's order is {', '.join(names(given))}, but the plant's is "
                 f"{', '.join(names(own))}; reorder one of them"
             )
-
-    def loop_at(point: Mapping[str, float]) -> LinearSystem:
-        trim = {
-            signal.name: float(value)
-            for name, signals in (("x_trim", plant.states), ("u_trim", plant.inputs))
-            if name in table.matrices
-            for signal, value in zip(signals, table.at(point, name)[:, 0], strict=False)
-        }
-        period = sample_time(point) if callable(sample_time) else sample_time or table.sample_time
-        model = design_model(frozen(plant, trim, point), integrated, period)
-        return feedback_loop(model, table.at(point))
-
-    return worst_margins(loop_at, table.axes, parts=parts, progress=progress)
+    return system

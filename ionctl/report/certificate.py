@@ -1,0 +1,141 @@
+"""A certified induced-L2 gain as metrics, checks, a table and plots."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ionctl.report.plots import Line, Panel, Plot, chart
+from ionctl.report.readable import readable
+from ionctl.study import Check, Metric, TextTable
+from plants.grid import point_text
+from plants.validate import Array
+from synthesis.lpv.design import L2Gain
+from synthesis.lpv.frozen import frequencies
+from synthesis.lpv.system import LpvSystem, as_point, denser, grid_array, place, thinned
+
+GAMMA_METRICS = {
+    "gamma": Metric("", "Bound on the induced L2 gain, certified on the dense grid"),
+    "gamma_grid": Metric("", "The solver's optimum on the grid as given, before back-off"),
+    "gamma_frozen": Metric("", "Largest H-infinity norm with the parameters held still"),
+    "gamma_independent": Metric("", "The gain by a second analysis, if cross_check is set"),
+}
+# CVXOPT is asked for four digits, and its answer is then moved off the edge of feasibility.
+AGREEMENT = 0.005
+
+
+def gamma_metrics(result: L2Gain, independent: float | None) -> dict[str, float]:
+    metrics = {name: getattr(result, name) for name in ("gamma", "gamma_grid", "gamma_frozen")}
+    return metrics | ({} if independent is None else {"gamma_independent": independent})
+
+
+def gamma_checks(result: L2Gain, independent: float | None) -> list[Check]:
+    """The certificate always passes here: one that fails has already raised."""
+    count = len(result.certificate.points)
+    where = f" at {count:,} points, for every rate within the bounds" if count > 1 else ""
+    detail = f"eigenvalues computed without the solver prove a gain of {result.gamma:.5g}{where}."
+    checks = [Check("Certificate", True, detail)]
+    if independent is not None:
+        low, high = result.gamma_frozen * (1 - AGREEMENT), result.gamma * (1 + AGREEMENT)
+        detail = (
+            f"picos and CVXOPT find {independent:.5g}, which should lie between the frozen "
+            f"{result.gamma_frozen:.5g} and the certified {result.gamma:.5g}."
+        )
+        checks.append(Check("Independent analysis", low <= independent <= high, detail))
+    return checks
+
+
+def gamma_table(result: L2Gain, more: Sequence[Sequence[str]] = ()) -> TextTable:
+    system, candidate = result.problem.system, result.candidate
+    given = len(grid_array(system.axes))
+    rows = [["States, with those of any weights", str(len(system.states))]]
+    if system.axes:
+        worst = place(system.axes, result.certificate.worst).removeprefix(" at ")
+        rows += [
+            ["Grid points", f"{given} given, {len(result.points) - given} added"],
+            ["Lyapunov basis", candidate.basis.description],
+            ["State scaling", "moves with the schedule" if candidate.scaling.moves else "fixed"],
+            ["Certificate is tightest at", worst],
+        ]
+    bounds = system.rate_bounds(grid_array(system.axes))
+    for axis, free, bound in zip(system.axes, system.unbounded, bounds.T, strict=True):
+        ends = dict.fromkeys(readable(value) for value in (bound.min(), bound.max()))
+        text = "none" if free else f"{' to '.join(ends)} {axis.unit or '1'}/s"
+        rows.append([f"Bound on the rate of {axis.name}", text.replace(" 1/s", " per second")])
+    return TextTable("How it was solved", ["Item", "Value"], [*rows, *more])
+
+
+def gamma_plots(result: L2Gain) -> list[Plot]:
+    """The certified and the frozen gain along each axis, the worst over any other axes."""
+    axes, certificate, plots = result.problem.system.axes, result.certificate, []
+    still = grid_array(denser(axes, 150))
+    frozen = result.frozen_gains(still)
+    for index, axis in enumerate(axes):
+        if len(axis) > 1:
+            lines = [
+                _worst(certificate.points[:, index], certificate.gains, "Certified", len(axes) > 1),
+                _worst(still[:, index], frozen, "Frozen", False),
+            ]
+            panel = Panel("Gain", "", lines, levels={"gamma": result.gamma})
+            caption = (
+                "What the Lyapunov matrix proves at each point while the parameters move, and the "
+                "H-infinity norm while they stand still. The true gain lies between their peaks."
+            )
+            marks = {"LMI grid": np.unique(result.points[:, index]).tolist()}
+            title = f"Gain along {axis.name}"
+            plots.append(
+                chart(title, caption, [panel], x_label=axis.name, x_unit=axis.unit, marks=marks)
+            )
+    return plots
+
+
+def _worst(places: Array, values: Array, label: str, slices_only: bool) -> Line:
+    grid, which, counts = np.unique(places, return_inverse=True, return_counts=True)
+    worst = np.zeros(len(grid))
+    np.maximum.at(worst, which, values)
+    # Scattered points stand alone, and would look better than their slice is.
+    kept = counts > slices_only
+    return Line(grid[kept], worst[kept], label)
+
+
+def shown_points(system: LpvSystem) -> tuple[Array, list[str]]:
+    """A few points that span the grid, and their labels."""
+    points = grid_array(thinned(system.axes, 3 if len(system.axes) == 1 else 2))[:6]
+    short = [{n: float(f"{v:.3g}") for n, v in as_point(system.axes, p).items()} for p in points]
+    return points, [point_text(point, system.axes) for point in short]
+
+
+def sweep(result: L2Gain, points: Array) -> Array:
+    """Frequencies that span the closed loops at all these points, with their resonances."""
+    own = frequencies(result.candidate.closed_loop(points, np.zeros_like(points)), None)
+    return np.union1d(np.geomspace(own.min(), own.max(), 400), own[:, 100:])
+
+
+def frozen_response_plot(result: L2Gain) -> Plot:
+    points, labels = shown_points(result.problem.system)
+    w, loop = sweep(result, points), result.candidate.closed_loop(points, np.zeros_like(points))
+    gains = np.linalg.svd(loop.response(1j * w[None]), compute_uv=False)[..., 0]
+    gains = np.maximum(gains * result.candidate.scaling.gain, 1e-6 * result.gamma)
+    lines = [Line(w, gain, label) for gain, label in zip(gains, labels, strict=True)]
+    return chart(
+        "Frozen frequency response",
+        "The largest singular value from disturbances to errors, down to a millionth of gamma.",
+        [Panel("Gain", "", lines, log=True, levels={"gamma": result.gamma})],
+        x_label="Frequency",
+        x_unit="rad/s",
+        log_x=True,
+    )
+
+
+def gamma_assumptions(result: L2Gain) -> list[str]:
+    system = result.problem.system
+    notes = [
+        "The gain is that of the plant linearised at its trim and at t = 0, starting from rest, "
+        "with signals in SI. It leaves saturation out."
+    ]
+    if any(len(axis) > 1 for axis in system.axes):
+        notes.append(
+            "A dense grid is evidence and not proof: a feature of the plant narrower than its "
+            "spacing can be missed. The bound holds only while each parameter keeps to its range "
+            "and its rate."
+        )
+    return notes

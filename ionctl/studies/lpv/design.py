@@ -1,0 +1,180 @@
+"""The design file of kind `lpv`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, TypeAdapter, ValidationInfo, WrapValidator
+
+from ionctl.design.fields import SCALAR, Duration, PositiveRatio, Table, Value, Varying, blame
+from ionctl.design.formula import Formula
+from ionctl.design.lpv import BackOff, LmiOptions, scheduled
+from ionctl.design.plant import PlantTable
+from ionctl.design.plant_forms import Coefficients
+from ionctl.design.tables import Design, Export, Range, ScheduleAxis
+from plants.grid import Axis
+from plants.signals import Signals, names
+from plants.validate import require_known
+from synthesis.lpv.design import SYNTHESIS_BACK_OFF
+from synthesis.lpv.tabulate import TOLERANCE
+from synthesis.lpv.weights import Weight
+
+Plain = Annotated[Formula, Varying("")]
+
+
+class FollowingAxis(ScheduleAxis):
+    """One axis of the grid. With no `rate`, its parameter may move at any speed."""
+
+    follows: Value | None = None
+    """An expression of the plant's outputs and states, and of `error` or `NAME_error`, from which
+    the law works the parameter out. Without it, the law measures the parameter. Either way it is
+    clipped to the range and limited to the rate."""
+
+
+class WeightTable(Table):
+    """A size, and a shape or a transfer function. All may depend on the schedule."""
+
+    size: Value | None = None
+    """How large the signal is, or may be; 1 by default. References are as large as errors."""
+    bandwidth: Annotated[Formula, Varying("rad/s")] | None = None
+    """Errors are to be small below it, controls cost more above it, and disturbances fade."""
+    peak: Plain | None = None
+    """For an error: the sensitivity allowed at high frequency; 2 by default."""
+    steady: Plain | None = None
+    """For an error: the sensitivity allowed at rest; 0.001 by default."""
+    rolloff: Plain | None = None
+    """For a control: how many times more it costs at high frequency; 100 by default."""
+    numerator: Coefficients | None = None
+    """With `denominator`, a transfer function in place of a shape, from the highest power down."""
+    denominator: Coefficients | None = None
+
+    def build(self, unit: str, axes: Sequence[Axis]) -> Weight:
+        given = {key: value for key, value in self if value is not None}
+        if self.size:
+            given["size"] = self.size.in_unit(unit or None)
+        converted: dict[str, Any] = {
+            key: [scheduled(c, axes) for c in v] if isinstance(v, list) else scheduled(v, axes)
+            for key, v in given.items()
+        }
+        return Weight(**converted)
+
+
+def _one_or_each(raw: Any, handler: Any, info: ValidationInfo) -> Any:
+    """Chooses the form first, so that a mistake is reported once and not for both."""
+    if isinstance(raw, dict) and any(isinstance(value, dict) for value in raw.values()):
+        return TypeAdapter(dict[str, WeightTable]).validate_python(raw, context=info.context)
+    return WeightTable.model_validate(raw, context=info.context)
+
+
+WeightKey = Annotated[WeightTable | dict[str, WeightTable], WrapValidator(_one_or_each)]
+
+
+class SensitivityWeights(Table):
+    """Mixed sensitivity. Each key is one weight for all its signals, or a table of them by name."""
+
+    error: WeightKey
+    """On each reference less its measurement."""
+    control: WeightKey | None = None
+    """On each control. It is required, and must not vanish at high frequency."""
+    disturbance: WeightKey | None = None
+    """What adds to each control. Without it, the controller may cancel the plant's slow poles."""
+
+    def build(self, role: str, signals: Signals, axes: Sequence[Axis]) -> dict[str, Weight] | None:
+        given = getattr(self, role)
+        if given is None:
+            return None
+        units = {signal.name: signal.unit for signal in signals}
+        tables = given if isinstance(given, dict) else dict.fromkeys(units, given)
+        with blame(f"weights.{role}"):
+            require_known("signal", tables, units)
+        return {name: table.build(units[name], axes) for name, table in tables.items()}
+
+
+class Synthesis(LmiOptions):
+    controls: list[str] | None = None
+    """The inputs that the controller drives. With [weights], all by default. Without, the plant
+    is the generalised one, and its other inputs are disturbances."""
+    measurements: list[str] | None = None
+    """The outputs that the controller reads. With [weights], all by default. Without, the other
+    outputs are kept small, and leaving this out asks for state feedback."""
+    back_off: BackOff = SYNTHESIS_BACK_OFF
+    """The factor by which gamma may exceed the optimum. More gives slower controller poles."""
+
+
+class Controller(Table):
+    sample_time: Duration | None = None
+    """Without it the tables are continuous, and there is no C and no flight."""
+    tolerance: PositiveRatio = TOLERANCE
+    """The share by which sampling, interpolation and rounding may raise a frozen norm."""
+
+
+@dataclass(frozen=True, eq=False)
+class PerSignal:
+    """One value for all of some signals, or a table of values by name."""
+
+    source: Any
+    given: Formula | dict[str, Formula]
+
+    def by_name(self, key: str, signals: Signals, others: Signals = ()) -> dict[str, Formula]:
+        """`others` may be named, but a single value does not reach them."""
+        units = {signal.name: signal.unit for signal in others + signals}
+        given = self.given
+        given = given if isinstance(given, dict) else dict.fromkeys(names(signals), given)
+        with blame(key):
+            require_known("signal", given, units)
+        return {name: value.in_unit(units[name] or None) for name, value in given.items()}
+
+
+class _PerSignal(Varying):
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> Any:
+        if isinstance(raw, dict):
+            return PerSignal(raw, {name: Formula.parse(v, defines) for name, v in raw.items()})
+        return PerSignal(raw, Formula.parse(raw, defines))
+
+    def json(self) -> dict[str, Any]:
+        return {"type": [*SCALAR["type"], "object"], "additionalProperties": SCALAR}
+
+
+EachSignal = Annotated[PerSignal, _PerSignal()]
+
+
+class Simulation(Table):
+    """A flight of the sampled law against the nonlinear plant, from its trim or from [start].
+
+    `step`, `band`, `noise` and `disturbance` are one value for all their signals, or a table.
+    """
+
+    duration: Duration
+    step: EachSignal | None = None
+    """The change in each reference at t = 0. It needs [weights]."""
+    band: EachSignal | None = None
+    """The error within which an output has settled; by default, 1% of its step."""
+    noise: EachSignal | None = None
+    """The standard deviation of each measurement."""
+    disturbance: EachSignal | None = None
+    """An expression of t that adds to each control, after its limits."""
+    external: dict[str, Value] = Field(default_factory=dict)
+    """Measured parameters and other inputs, as expressions of t. By default, a parameter is at
+    its first breakpoint and an input at its trim."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    compare: bool = True
+    """Whether the report also flies the best fixed design and a PID."""
+
+
+class LpvDesign(Design):
+    """A scheduled controller with a certified induced L2 gain; with no schedule, H-infinity."""
+
+    kind: Literal["lpv"]
+    plant: PlantTable
+    schedule: dict[str, FollowingAxis] = Field(default_factory=dict)
+    weights: SensitivityWeights | None = None
+    synthesis: Synthesis = Field(default_factory=Synthesis)
+    controller: Controller = Field(default_factory=Controller)
+    bounds: dict[str, Range] = Field(default_factory=dict)
+    """Limits on inputs, applied by the exported law."""
+    start: dict[str, Value] = Field(default_factory=dict)
+    """The flight's first state; by default the trim."""
+    simulation: Simulation | None = None
+    truth: dict[str, Any] = Field(default_factory=dict)
+    """Other values of [define] entries or [plant] keys, for the flight's plant alone."""
+    export: Export = Field(default_factory=Export)

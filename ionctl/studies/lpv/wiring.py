@@ -1,0 +1,153 @@
+"""From a design file to the library's problem, and to the arguments of its flight."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ionctl.design.fields import blame, signal_values
+from ionctl.design.lpv import gridded_plant, naming
+from ionctl.design.models.maglev import Model as Maglev
+from ionctl.design.plant import build_plant, truth_changes
+from ionctl.design.tables import input_ranges
+from ionctl.studies.lpv.design import LpvDesign, PerSignal, Simulation
+from plants.errors import InputError
+from plants.grid import Axis
+from plants.plant import Plant
+from plants.signals import Signals, Symbols, names
+from plants.validate import require_known
+from synthesis.lpv.law import sensed, tracked, with_errors
+from synthesis.lpv.mixed_sensitivity import WeightedPlant, weigh
+from synthesis.lpv.problem import Problem, indices, partition, require_well_posed
+from synthesis.lpv.slew import DISTURBANCE
+from synthesis.lpv.system import LpvSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The plant with its limits, its linearisation, and the generalised plant made from that.
+
+    `sensors` are the signals that `follows` reads and the controller does not.
+    """
+
+    plant: Plant
+    linear: LpvSystem
+    problem: Problem
+    weighted: WeightedPlant | None
+    follows: Mapping[str, Callable[[Symbols], Any]]
+    sensors: Signals
+
+
+def set_up(design: LpvDesign) -> Setup:
+    plant, linear = gridded_plant(design.plant, design.define, design.schedule)
+    controls, measurements = design.synthesis.controls, design.synthesis.measurements
+    weighted = _weighted(design, linear) if design.weights else None
+    if weighted:
+        problem = partition(weighted.system, weighted.controls, weighted.errors)
+    elif controls is None:
+        raise InputError(
+            "weights: give error and control weights; or, if the plant holds its own weights, "
+            "name its synthesis.controls and synthesis.measurements"
+        )
+    else:
+        with naming("synthesis.controls", {"measurement": "synthesis.measurements"}):
+            problem = partition(linear, controls, measurements)
+    with blame("plant"):
+        require_well_posed(problem)
+    follows = {name: axis.follows for name, axis in design.schedule.items() if axis.follows}
+    read = {name for formula in follows.values() for name in formula.variables}
+    sensors = tuple(signal for signal in plant.outputs + plant.states if signal.name in read)
+    measured = tuple(axis.signal for axis in linear.axes if axis.name not in follows)
+    known = sensed(problem.measurements) + plant.outputs + plant.states + measured
+    for formula in follows.values():
+        symbols = Symbols(ca.SX.sym("t"), (known, ca.SX.sym("signal", len(known))))
+        formula(with_errors(symbols, problem.measurements))
+    return Setup(_limited(design, plant), linear, problem, weighted, follows, sensors)
+
+
+def _limited(design: LpvDesign, plant: Plant) -> Plant:
+    return replace(plant, limits=(*plant.limits, *input_ranges(design.bounds, plant.inputs)))
+
+
+def _weighted(design: LpvDesign, linear: LpvSystem) -> WeightedPlant:
+    def chosen(key: str, signals: Signals) -> Signals:
+        given = getattr(design.synthesis, key)
+        with blame(f"synthesis.{key}"):
+            return (
+                signals
+                if given is None
+                else tuple(signals[i] for i in indices(key, given, signals))
+            )
+
+    assert design.weights
+    if not linear.inputs:
+        raise InputError("plant.inputs: name the inputs that the controller drives")
+    inputs, outputs = chosen("controls", linear.inputs), chosen("measurements", linear.outputs)
+    roles = {"error": outputs, "control": inputs, "disturbance": inputs}
+    error, control, push = (design.weights.build(*role, linear.axes) for role in roles.items())
+    with naming("weights", {f"the {role} weight": f"weights.{role}" for role in roles}):
+        return weigh(linear, error, control, push, names(inputs), names(outputs))
+
+
+def true_plant(design: LpvDesign, axes: tuple[Axis, ...]) -> Plant:
+    truth = design
+    if design.truth:
+        truth = design.changed(truth_changes(design.plant, design.define, design.truth))
+    # The rotor's outside torque does not pass through its thrusters' effectiveness.
+    if isinstance(truth.plant, Maglev):
+        axes = (*axes, Axis(DISTURBANCE, [0.0]))
+    plant = build_plant(
+        truth.plant, {k: v for k, v in truth.define.items() if k != DISTURBANCE}, axes
+    )
+    if isinstance(truth.plant, Maglev):
+        plant = replace(plant, defaults={**plant.defaults, DISTURBANCE: 0.0})
+    return _limited(truth, plant)
+
+
+def flight_arguments(design: LpvDesign, simulation: Simulation, setup: Setup) -> dict[str, Any]:
+    """All that `fly_slew` takes but the law."""
+    plant, problem, axes = setup.plant, setup.problem, setup.linear.axes
+    outputs = tracked(problem.measurements)
+    if simulation.step and not outputs:
+        raise InputError(
+            "simulation.step: only [weights] make a reference; use simulation.external"
+        )
+    outputs = outputs or problem.system.outputs[: problem.nz]
+    measured = tuple(axis for axis in axes if axis.name not in setup.follows)
+    free = tuple(s for s in plant.inputs if s.name not in names(problem.controls))
+    outside = (*(axis.signal for axis in measured), *free)
+    with blame("simulation.external"):
+        require_known("measured parameter or free input", simulation.external, names(outside))
+    external = {axis.name: float(axis.values[0]) for axis in measured}
+
+    def constants(key: str, signals: Signals, others: Signals = ()) -> dict[str, float]:
+        given = getattr(simulation, key)
+        formulas = given.by_name(f"simulation.{key}", signals, others) if given else {}
+        values = {name: formula() for name, formula in formulas.items()}
+        if key != "step" and min(values.values(), default=0) < 0:
+            raise InputError(f"simulation.{key}: must not be negative")
+        return values
+
+    def histories(key: str, given: PerSignal | None, signals: Signals) -> dict[str, Any]:
+        formulas = given.by_name(f"simulation.{key}", signals) if given else {}
+        for formula in formulas.values():
+            formula.over_time(np.zeros(1))
+        return {name: formula.over_time for name, formula in formulas.items()}
+
+    sensors = tracked(problem.measurements) or problem.measurements
+    return {
+        "plant": true_plant(design, axes),
+        "steps": dict.fromkeys(names(outputs), 0.0) | constants("step", outputs),
+        "duration": simulation.duration,
+        "band": constants("band", outputs),
+        "noise": constants("noise", sensors, setup.sensors + outside[: len(measured)]),
+        "disturbance": histories("disturbance", simulation.disturbance, problem.controls),
+        "external": external | histories("external", PerSignal(None, simulation.external), outside),
+        "seed": simulation.seed,
+        "trim": design.plant.trim_point(plant),
+        "start": signal_values("start", design.start, plant.states),
+        "follows": setup.follows,
+        "axes": axes,
+    }

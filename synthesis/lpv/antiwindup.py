@@ -1,0 +1,46 @@
+"""The gain that keeps a saturated controller's state true to the command that was applied."""
+
+import numpy as np
+import scipy.linalg
+
+from plants.errors import NoSolutionError
+from plants.validate import Array
+from synthesis.lpv.candidate import Candidate
+from synthesis.lpv.scaling import unit_ports
+from synthesis.lpv.stack import Stack
+from synthesis.lpv.system import place
+
+# How loosely the command follows the applied one, relative to the controller's mid-band gain.
+SLACK = 0.5
+
+
+def antiwindup_gains(candidate: Candidate, points: Array, sampled: Stack, period: float) -> Array:
+    """Lk at each point, for x+ = Ak x + Bk y + Lk (applied - asked).
+
+    It is the Kalman gain that would estimate the controller's state from the applied command,
+    were y noise. While saturated, the controller so has the stable poles of Ak - Lk Ck, and acts
+    as if it had been given measurements that called for no more than the actuator gave.
+    """
+    problem, still = candidate.problem, np.zeros_like(points)
+    y_sizes = 1 / unit_ports(problem, problem.system.stack(points))[2][:, None, :]
+    sampled = sampled._replace(B=sampled.B * y_sizes, D=sampled.D * y_sizes)
+    speeds = np.abs(np.linalg.eigvals(candidate.closed_loop(points, still).A))
+    gains = sampled.response(np.exp(1j * np.minimum(speeds * period, 1.0)))
+    u_sizes = np.exp(np.log(np.linalg.norm(gains, axis=3) + 1e-150).mean(axis=1))
+    results = []
+    for point, A, B, C, D, size in zip(points, *sampled, u_sizes, strict=True):
+        C, D = C / size[:, None], D / size[:, None]
+        R, S = D @ D.T + SLACK**2 * np.eye(len(D)), B @ D.T
+        try:
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, B @ B.T, R, s=S)
+            L = np.linalg.solve(C @ P @ C.T + R, C @ P @ A.T + S.T).T
+            stable = np.abs(np.linalg.eigvals(A - L @ C)).max() < 1
+        except (np.linalg.LinAlgError, ValueError):
+            stable = False
+        if not stable:
+            raise NoSolutionError(
+                f"no stable anti-windup gain was found{place(problem.system.axes, point)}; "
+                "change sample_time, or raise back_off"
+            )
+        results.append(L / size)
+    return np.array(results)

@@ -1,0 +1,167 @@
+"""Four-block mixed sensitivity: references and input disturbances against errors and effort."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+
+from plants.errors import InputError
+from plants.signals import Signal, Signals, column, names
+from plants.validate import require_known
+from synthesis.dynamic_feedback import ERROR_PREFIX
+from synthesis.lpv.basis import BasisFunctions
+from synthesis.lpv.design import SYNTHESIS_BACK_OFF, TIME_LIMIT, LpvController, synthesise_lpv
+from synthesis.lpv.problem import indices
+from synthesis.lpv.system import LpvSystem, as_lpv, parameter_symbols
+from synthesis.lpv.weights import Filter, Role, as_weight, realise
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPlant:
+    """The generalised plant, its controls and errors, and each weight as a system of its own."""
+
+    system: LpvSystem
+    controls: list[str]
+    errors: list[str]
+    filters: Mapping[str, ca.Function]
+
+
+def mixed_sensitivity(
+    plant: Any,
+    error: Any,
+    control: Any,
+    disturbance: Any = None,
+    *,
+    controls: Sequence[str] | None = None,
+    measurements: Sequence[str] | None = None,
+    basis: BasisFunctions | None = None,
+    back_off: float = SYNTHESIS_BACK_OFF,
+    time_limit: float = TIME_LIMIT,
+    progress: Callable[[float], None] | None = None,
+) -> LpvController:
+    """Design u = K (reference - y) by shaping S, KS, SG and T. With no schedule, it is H-infinity.
+
+    Parameters
+    ----------
+    plant
+        An `LpvSystem`, or a fixed plant or python-control system.
+    error, control, disturbance
+        A `Weight` or python-control system for all the signals, or one for each by its name.
+        Disturbances add to the controls. Without them, K may cancel the plant's slow poles.
+    controls, measurements
+        The inputs and outputs in the loop; by default, all.
+    basis, back_off, time_limit
+        As for `synthesise_lpv`.
+    """
+    weighted = weigh(as_lpv(plant), error, control, disturbance, controls, measurements)
+    return synthesise_lpv(
+        weighted.system,
+        weighted.controls,
+        weighted.errors,
+        basis=basis,
+        back_off=back_off,
+        time_limit=time_limit,
+        progress=progress,
+    )
+
+
+def weigh(
+    plant: LpvSystem,
+    error: Any,
+    control: Any,
+    disturbance: Any = None,
+    controls: Sequence[str] | None = None,
+    measurements: Sequence[str] | None = None,
+) -> WeightedPlant:
+    """Inputs (references, disturbances, u) and outputs (weighted errors, weighted u, errors)."""
+    if not plant.inputs:
+        raise InputError("the plant has no inputs; name those that the controller drives")
+    pushed = indices(
+        "controls", names(plant.inputs) if controls is None else controls, plant.inputs
+    )
+    seen = names(plant.outputs) if measurements is None else measurements
+    rows = indices("measurements", seen, plant.outputs)
+    inputs, outputs = tuple(plant.inputs[i] for i in pushed), tuple(plant.outputs[i] for i in rows)
+    p, s = parameter_symbols(plant.axes)
+    groups: dict[Role, tuple[Any, Signals]] = {
+        "error": (error, outputs),
+        "control": (control, inputs),
+        "disturbance": (disturbance, () if disturbance is None else inputs),
+    }
+    filters = {role: _filters(role, *group, s, plant) for role, group in groups.items()}
+    We, Wu, Wd = map(_diagonal, filters.values())
+    A, B, C, D = plant.matrices.call([p])
+    matrices = _interconnect(A, B[:, pushed], C[rows, :], D[rows, pushed], We, Wu, Wd)
+    weight_states = tuple(
+        Signal(f"the {role} weight of {signal.name}")
+        for role, (_, signals) in groups.items()
+        for signal, one in zip(signals, filters[role], strict=True)
+        for _ in range(one.A.size1())
+    )
+    sources = _labelled("reference", outputs) + _labelled("disturbance", groups["disturbance"][1])
+    costs = _labelled("weighted error", outputs) + _labelled("weighted", inputs)
+    errors = tuple(Signal(ERROR_PREFIX + signal.name, signal.unit) for signal in outputs)
+    x, u, _ = plant.trims.call([p])
+    trims = [x, ca.vertcat(ca.SX(len(sources), 1), u[pushed]), ca.SX(len(costs + errors), 1)]
+    system = replace(
+        plant,
+        matrices=ca.Function("matrices", [p], matrices),
+        trims=ca.Function("trims", [p], trims),
+        states=plant.states + weight_states,
+        inputs=sources + inputs,
+        outputs=costs + errors,
+    )
+    functions = {
+        role: ca.Function(role, [p], [W.A, W.B, W.C, W.D, W.size])
+        for role, W in zip(groups, (We, Wu, Wd), strict=True)
+    }
+    return WeightedPlant(system, names(inputs), names(errors), dict(functions.items()))
+
+
+def _labelled(label: str, signals: Signals) -> Signals:
+    return tuple(Signal(f"{label} {signal.name}") for signal in signals)
+
+
+def _filters(role: Role, given: Any, signals: Signals, s: Any, plant: LpvSystem) -> list[Filter]:
+    label = f"the {role} weight"
+    if given is None and signals:
+        cause = "effort would be free and the best gain infinite"
+        cause = cause if role == "control" else "nothing would be asked of the loop"
+        raise InputError(f"the {role} weight is missing, so {cause}; give at least its size")
+    if not isinstance(given, Mapping):
+        return (
+            [realise(as_weight(given), role, label, s, plant.axes)] * len(signals)
+            if signals
+            else []
+        )
+    require_known("signal", given, names(signals))
+    for name in names(signals):
+        if name not in given:
+            raise InputError(f"the {role} weight is missing for '{name}'; give one for each signal")
+    return [
+        realise(as_weight(given[n]), role, f"{label} of '{n}'", s, plant.axes)
+        for n in names(signals)
+    ]
+
+
+def _diagonal(filters: list[Filter]) -> Filter:
+    A, B, C, D = (ca.SX(ca.diagcat(*(getattr(f, name) for f in filters))) for name in "ABCD")
+    return Filter(column(one.size for one in filters), A, B, C, D)
+
+
+def _interconnect(A: Any, B: Any, C: Any, D: Any, We: Filter, Wu: Filter, Wd: Filter) -> list[Any]:
+    x, xe, xu, xd = (ca.SX.sym("x", matrix.size1()) for matrix in (A, We.A, Wu.A, Wd.A))
+    r, u, d = (ca.SX.sym("w", W.size.numel()) for W in (We, Wu, Wd))
+    applied = u + Wd.size * (Wd.C @ xd + Wd.D @ d) if d.numel() else u
+    error = We.size * r - C @ x - D @ applied
+    e, effort = error / We.size, u / Wu.size
+    rates = ca.vertcat(
+        A @ x + B @ applied,
+        We.A @ xe + We.B @ e,
+        Wu.A @ xu + Wu.B @ effort,
+        Wd.A @ xd + Wd.B @ d,
+    )
+    outputs = ca.vertcat(We.C @ xe + We.D @ e, Wu.C @ xu + Wu.D @ effort, error)
+    states, inputs = ca.vertcat(x, xe, xu, xd), ca.vertcat(r, d, u)
+    return [ca.jacobian(result, by) for result in (rates, outputs) for by in (states, inputs)]
