@@ -13,7 +13,7 @@ LADDERS: dict[str, list[tuple[float, float, str]]] = {
     "m/s": [(0, 1e-6, "µm/s"), (1e-3, 1e-3, "mm/s"), (0.1, 1, "m/s"), (1e4, 1e3, "km/s")],
 }
 PREFIXES = [(0.0, 1e-6, "µ"), (1e-3, 1e-3, "m"), (1.0, 1.0, ""), (1e3, 1e3, "k")]
-for _unit in ("m", "N", "N*m", "N*s", "m/s^2", "W", "J"):
+for _unit in ("m", "N", "N*m", "N*s", "N*m*s", "m/s^2", "W", "J"):
     _label = _unit.replace("*", " ").replace("^2", "²")
     LADDERS[_unit] = [(least, size, prefix + _label) for least, size, prefix in PREFIXES]
 # Thrusts read better as 0.64 mN than as 640 µN.
