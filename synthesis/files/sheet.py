@@ -17,8 +17,10 @@ HEADER_WITHIN_ROWS = 50
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 WITH_UNIT = re.compile(rf"(?P<digits>(?>{NUMBER.pattern}))\s*(?P<unit>(?:[^\W\d_]|[°%]).*)")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-TRUTH = dict.fromkeys(["true", "yes", "y", "1"], True)
-TRUTH |= dict.fromkeys(["false", "no", "n", "0", ""], False)
+# What a failed formula, or a column too narrow, leaves in a cell; the words vary by language.
+SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я/0_]+[!?]|#N/?[ADVB]|#{3,}")
+TRUTH = dict.fromkeys(["true", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai"], True)
+TRUTH |= dict.fromkeys(["false", "no", "n", "0", "0.0", "0,0", "falsch", "faux", ""], False)
 
 
 @dataclass(frozen=True)
@@ -121,11 +123,22 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], expected: str
     raise InputError(f"{path.name} has no header row with {expected}; add one above the data")
 
 
+def _is_comment(path: Path, row: Row) -> bool:
+    first = row.cells[0]
+    if re.fullmatch(r"#\d+", first) and any(row.cells[1:]):
+        raise InputError(
+            f"{path.name}, row {row.number}: '{first}' could be a label or start a comment; "
+            "drop the #, or put a space after it to skip the row"
+        )
+    failed = SPREADSHEET_ERROR.fullmatch(first) and (first.strip("#") or any(row.cells[1:]))
+    return first.startswith("#") and not failed
+
+
 def _sheet(path: Path, delimiter: str, header: Row, rows: list[Row]) -> Sheet:
     used = [index for index, cell in enumerate(header.cells) if cell]
     kept = []
     for row in rows:
-        if not any(row.cells) or row.cells[0].startswith("#") or row.cells == header.cells:
+        if not any(row.cells) or row.cells == header.cells or _is_comment(path, row):
             continue
         if any(cell and index not in used for index, cell in enumerate(row.cells)):
             raise InputError(
@@ -133,6 +146,12 @@ def _sheet(path: Path, delimiter: str, header: Row, rows: list[Row]) -> Sheet:
                 "commas are decimal marks here, separate the cells with semicolons"
             )
         cells = row.cells + ("",) * len(header.cells)
+        for index in used:
+            if SPREADSHEET_ERROR.fullmatch(cells[index]):
+                raise InputError(
+                    f"{path.name}, row {row.number}, column '{header.cells[index]}': "
+                    f"'{cells[index]}' is a spreadsheet's error; mend the cell and save again"
+                )
         kept.append(Row(row.number, tuple(cells[index] for index in used)))
     if not kept:
         raise InputError(f"{path.name} has no rows under its header; add some")
