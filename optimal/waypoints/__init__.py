@@ -1,0 +1,1 @@
+"""Least-fuel trajectories through waypoints, by linear and mixed-integer programming."""
