@@ -1,0 +1,1 @@
+"""References, control laws, margins and flights for the air-bearing testbed."""
