@@ -23,8 +23,8 @@ class Column:
     """A column to look for. Case, spaces, hyphens and underscores in its heading do not matter."""
 
     name: str
-    unit: str = ""
-    """The SI unit of its numbers; "" is a plain ratio."""
+    unit: str | None = ""
+    """The SI unit of its numbers. None is any unit, and "" a plain ratio."""
     holds: Literal["number", "flag", "text"] = "number"
     aliases: tuple[str, ...] = ()
     required: bool = True

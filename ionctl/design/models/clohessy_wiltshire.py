@@ -1,12 +1,14 @@
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Literal
 
-from ionctl.design.fields import Duration, Varying, blame
+from ionctl.design.fields import SI, Duration, Varying, blame
 from ionctl.design.formula import Formula
 from ionctl.design.plant_forms import PlantForm, bind_parameters, least_value
 from ionctl.design.tables import AboutABody
 from plants.errors import InputError
 from plants.grid import Axis
+from plants.limits import InputRange
 from plants.orbit import clohessy_wiltshire
 from plants.plant import Plant
 
@@ -22,6 +24,8 @@ class Model(PlantForm, AboutABody):
     """With a mass, or [schedule.mass], the inputs are the forces Fx, Fy, (Fz)."""
     specific_impulse: Duration | None = None
     """Adds the state `burnt`, the propellant used."""
+    max_acceleration: Annotated[float, SI("m/s^2", "positive")] | None = None
+    """On each axis. With a mass, limit the forces in [bounds] instead."""
 
     def build(self, axes: Sequence[Axis]) -> Plant:
         body, radius = self.central_body("plant"), least_value(self.radius, "radius", axes)
@@ -39,4 +43,11 @@ class Model(PlantForm, AboutABody):
                 mass=mass,
                 specific_impulse=self.specific_impulse,
             )
+        if most := self.max_acceleration:
+            if mass is not None:
+                raise InputError(
+                    "plant.max_acceleration: with a mass, limit the forces in [bounds]"
+                )
+            limits = tuple(InputRange(signal.name, -most, most) for signal in plant.inputs)
+            plant = replace(plant, limits=limits)
         return bind_parameters(plant, axes, values)

@@ -1,0 +1,175 @@
+"""A waypoint plan as checks, a table and plots."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ionctl.report.plots import COLOURS, GREY, Line, Panel, Plot, axis_unit, chart
+from ionctl.report.readable import readable
+from ionctl.study import Check, TextTable
+from optimal.waypoints.keep_out import KeepOut
+from optimal.waypoints.plan import Plan
+from plants.signals import Signal
+from plants.validate import Array
+
+MOST_ROWS = 40
+
+
+def units_of(plan: Plan) -> dict[str, str]:
+    plant = plan.route.model.plant
+    return {signal.name: signal.unit for signal in plant.outputs + plant.states + plant.inputs}
+
+
+def position_unit(plan: Plan) -> str:
+    units = {units_of(plan)[name] for name in plan.route.coordinates}
+    return units.pop() if len(units) == 1 else ""
+
+
+def plan_checks(plan: Plan) -> list[Check]:
+    """A plan that fails its replay is never returned, so these give the figures."""
+    route, replay, unit = plan.route, plan.replay, position_unit(plan)
+    detail = (
+        f"flown through the plant's own equations at {len(replay.time):,} instants, the inputs "
+        f"miss no waypoint by more than {replay.misses.max():.1e} {unit}".rstrip()
+    )
+    checks = [Check("Replay of the plan", True, f"{detail}, and break no limit.")]
+    if route.keep_out:
+        ending = "" if plan.finished else " The time limit ended the search."
+        detail = (
+            f"the replay stays {readable(max(replay.clearance, 0), unit)} clear. After "
+            f"{plan.programs:,} linear programs, no plan is cheaper by more than {plan.gap:.2%}."
+        )
+        checks.append(Check("Keep-out regions", True, detail + ending))
+    return checks
+
+
+def waypoint_table(plan: Plan) -> TextTable:
+    route, units, (costs, fuel_unit) = plan.route, units_of(plan), plan.route.fuel
+    inputs = np.column_stack([plan[signal.name] for signal in route.model.plant.inputs])
+    spent = np.diff(plan.time) * (np.abs(inputs[:-1]) @ costs)
+    legs = np.add.reduceat(spent, np.cumsum(route.counts) - route.counts)
+    rows = [
+        [
+            str(index + 1),
+            ", ".join(f"{name} = {readable(v, units[name])}" for name, v in waypoint.at.items())
+            + ", stop" * waypoint.stop,
+            readable(route.arrivals[index], "s", 6),
+            f"{route.counts[index]} of {readable(route.steps[index], 's')}",
+            readable(legs[index], fuel_unit),
+        ]
+        for index, waypoint in enumerate(route.waypoints[:MOST_ROWS])
+    ]
+    caption = f"The first {MOST_ROWS} of {len(legs):,}." if len(legs) > MOST_ROWS else ""
+    return TextTable("Waypoints", ["No.", "At", "Arrival", "Steps", "Leg's fuel"], rows, caption)
+
+
+def history_plot(plan: Plan) -> Plot:
+    route, plant = plan.route, plan.route.model.plant
+    groups: dict[tuple[str, str], list[Signal]] = {}
+    for role, signals in (("States", plant.states), ("Inputs", plant.inputs)):
+        for signal in signals:
+            groups.setdefault((role, signal.unit), []).append(signal)
+    panels = []
+    for (role, unit), group in groups.items():
+        label = {"m": "Position", "m/s": "Velocity"}.get(unit, role)
+        lines = [_line(plan, signal.name, held=role == "Inputs") for signal in group]
+        levels = {}
+        if label == "Velocity" and route.max_speed:
+            speed = np.linalg.norm(plan.replay.z @ route.velocity.T, axis=1)
+            lines.append(Line(plan.replay.time, speed, "speed", colour=GREY))
+            levels = {"limit": route.max_speed}
+        panels.append(Panel(label, unit, lines, levels=levels))
+    marks = {"waypoint": route.arrivals.tolist()}
+    return chart("The plan over time", "As replayed through the plant.", panels, marks=marks)
+
+
+def _line(plan: Plan, name: str, held: bool) -> Line:
+    if held:
+        return Line(np.repeat(plan.time, 2)[1:-1], np.repeat(plan[name][:-1], 2), name)
+    return Line(plan.replay.time, plan.replayed(name), name)
+
+
+def path_plots(plan: Plan, flown: Mapping[str, Sequence[Array]] | None = None) -> list[Plot]:
+    """The path on each plane of two coordinates, with any paths flown along it in the first."""
+    names = plan.route.coordinates[:3]
+    planes = [(a, b) for index, a in enumerate(names) for b in names[index + 1 :]]
+    caption = "Keep-out regions are grey, and their clearance is pale. " * bool(plan.route.keep_out)
+    if len(planes) > 1:
+        caption += "A projection: the path may pass in front of a region, or behind it."
+    return [
+        Plot(f"Path in {a} and {b}", caption.strip(), _path_drawer(plan, a, b, flown or {}), 4.6)
+        for a, b in planes
+    ]
+
+
+def _path_drawer(plan: Plan, a: str, b: str, flown: Mapping[str, Sequence[Array]]) -> Any:
+    route, unit = plan.route, position_unit(plan)
+
+    def draw(figure: Any) -> None:
+        axes, path = figure.subplots(), np.array([plan.replayed(a), plan.replayed(b)])
+        size, label = axis_unit([path], "", unit)
+        frame = _frame(plan, (a, b), path)
+        for region in route.keep_out:
+            for margin, colour in ((region.clearance, "#e6e8ea"), (0.0, "#a9afb5")):
+                outline = _shadow(region, (a, b), margin, frame) / size
+                axes.fill(*outline.T, color=colour, lw=0, zorder=0 if margin else 0.5)
+        for name, draw_line in ((a, axes.axvline), (b, axes.axhline)):
+            for end in filter(np.isfinite, route.bounds.get(name, ())):
+                draw_line(end / size, color="black", ls="--", lw=1)
+        axes.plot(*path / size, color="black" if flown else COLOURS[0], label="Plan", lw=1.2)
+        for colour, (name, (x, y)) in zip(COLOURS, flown.items(), strict=False):
+            axes.plot(x / size, y / size, color=colour, label=name, lw=1)
+        ends = np.cumsum(route.counts) * plan.replay.parts
+        stops = np.array([waypoint.stop for waypoint in route.waypoints])
+        marked = {"Start": np.array([0]), "Pass": ends[~stops], "Stop": ends[stops]}
+        for (name, at), shape, colour in zip(marked.items(), "*os", COLOURS[2:], strict=False):
+            if len(at):
+                marker = 12 if shape == "*" else 6 if len(ends) < 50 else 2
+                style = {"color": colour, "ms": marker, "zorder": 4 if shape == "*" else 3}
+                axes.plot(*path[:, at] / size, shape, label=name, **style)
+        axes.set(xlabel=a + label, ylabel=b + label, xlim=frame[0] / size, ylim=frame[1] / size)
+        axes.set_aspect("equal")
+        axes.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=3 if flown else 4, borderaxespad=0.1
+        )
+
+    return draw
+
+
+def _frame(plan: Plan, plane: tuple[str, str], path: Array) -> Array:
+    """The range to show of each coordinate: the path, and the limits that are near it."""
+    span = float(np.ptp(path, axis=1).max()) or 1.0
+    frame = np.column_stack([path.min(axis=1), path.max(axis=1)])
+    shadows = [_shadow(region, plane, region.clearance, frame) for region in plan.route.keep_out]
+    for index, (ends, name) in enumerate(zip(frame, plane, strict=True)):
+        edges = [*plan.route.bounds.get(name, ()), *(end for s in shadows for end in s[:, index])]
+        near = [edge for edge in edges if abs(edge - ends).min() < span]
+        ends[:] = min([ends[0], *near]), max([ends[1], *near])
+    margins = np.maximum(0.08 * span, (0.6 * span - np.ptp(frame, axis=1)) / 2)
+    return np.asarray(frame + np.outer(margins, [-1, 1]))
+
+
+def _shadow(region: KeepOut, plane: tuple[str, str], margin: float, frame: Array) -> Array:
+    """The corners of a region's projection on a plane, cut off far outside the frame."""
+    from scipy.spatial import ConvexHull, HalfspaceIntersection
+
+    names = [*plane, *(name for name in region.coordinates if name not in plane)]
+    normals = np.zeros((len(region.offsets), len(names)))
+    normals[:, [names.index(name) for name in region.coordinates]] = region.normals
+    reach = 10 * max(np.abs(frame).max(), np.abs(region.offsets).max() + margin)
+    walls = np.vstack([np.eye(len(names)), -np.eye(len(names))])
+    normals = np.vstack([normals, walls])
+    offsets = np.append(region.offsets + margin, np.full(len(walls), reach)) / reach
+    corners = HalfspaceIntersection(np.column_stack([normals, -offsets]), _centre(normals, offsets))
+    flat = corners.intersections[:, :2]
+    return np.asarray(reach * flat[ConvexHull(flat).vertices])
+
+
+def _centre(normals: Array, offsets: Array) -> Array:
+    """The centre of the largest ball inside the faces."""
+    from scipy.optimize import linprog
+
+    cost = -np.eye(normals.shape[1] + 1)[-1]
+    faces = np.column_stack([normals, np.ones(len(offsets))])
+    return np.asarray(linprog(cost, faces, offsets, bounds=(None, None)).x[:-1])
