@@ -13,6 +13,7 @@ from plants.limits import InputNorm, InputRange
 from plants.plant import Plant
 from plants.signals import Symbols, column, names
 from plants.validate import Array, require_known
+from synthesis.weights import ROUND_OFF, least_eigenvalue
 
 Expression: TypeAlias = Callable[[Symbols], Any]
 # One value, or (least, greatest) with None or infinity for a side that is open.
@@ -79,6 +80,13 @@ def square_of(value: Any) -> Any:
         inner = [square_of(value.dep(i)) for i in (0, 1)]
         return sum(value.dep(i) ** 2 if inner[i] is None else inner[i] for i in (0, 1))
     return value.dep(0) if value.is_op(ca.OP_SQRT) else None
+
+
+def is_convex_quadratic(value: Any, variables: Any) -> bool:
+    hessian = ca.hessian(value, variables)[0]
+    if ca.symvar(hessian):
+        return False
+    return least_eigenvalue(ca.evalf(hessian).full()) > -ROUND_OFF
 
 
 def stack_rows(rows: Sequence[Row]) -> tuple[Any, Array, Array]:

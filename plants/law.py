@@ -41,6 +41,9 @@ class Law:
         marks a continuous law, which needs a sample time before it can be flown.
     lookups
         The tables that `step` and `clock` call.
+    workspace
+        How many entries at the end of the memory hold a solver's warm start. They begin at zero,
+        and flights do not record them.
     """
 
     step: ca.Function | Step
@@ -50,12 +53,17 @@ class Law:
     initial_memory: Array
     clock: float | ca.Function | None
     lookups: tuple[Lookup, ...] = ()
+    workspace: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.clock, ca.Function):
             require_positive(sample_time=self.clock)
         require_distinct("commands and memory", names(self.commands + self.memory))
         require_distinct("lookups", [lookup.name for lookup in self.lookups])
+
+    @property
+    def recorded_memory(self) -> Signals:
+        return self.memory[: len(self.memory) - self.workspace]
 
     @classmethod
     def from_equations(

@@ -11,6 +11,7 @@ import numpy as np
 from optimal.constraints import (
     Row,
     Span,
+    is_convex_quadratic,
     plant_constraints,
     signal_bounds,
     smooth_row,
@@ -24,7 +25,6 @@ from plants.errors import InputError, NoSolutionError
 from plants.interop import as_plant
 from plants.signals import column, declare, names
 from plants.validate import Array, require_known, require_positive
-from synthesis.weights import ROUND_OFF, least_eigenvalue
 
 OPEN = (-math.inf, math.inf)
 
@@ -192,10 +192,3 @@ class Model:
             return False
         bowls = [rates[self.n], final[0], *(row.value for row in curved)]
         return all(is_convex_quadratic(bowl, v) for bowl in bowls)
-
-
-def is_convex_quadratic(value: Any, variables: Any) -> bool:
-    hessian = ca.hessian(value, variables)[0]
-    if ca.symvar(hessian):
-        return False
-    return least_eigenvalue(ca.evalf(hessian).full()) > -ROUND_OFF

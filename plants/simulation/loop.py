@@ -69,7 +69,7 @@ class Loop:
             (plant.inputs, u),
             (plant.parameters, p),
             (plant.outputs, plant.output(self.t, self.x, u, p)),
-            (law.memory, self.memory),
+            (law.recorded_memory, self.memory),
         ]
         symbols = Symbols(self.t, *groups)
         watched = dict(monitors(symbols)) if monitors else {}
@@ -153,7 +153,7 @@ class Loop:
         seen = self.observe(self.t, ca.vertcat(self.x, u, self.memory), self.w)
         return [
             column([x, u, memory]),
-            column([self.t, seen, measured, self.memory]),
+            column([self.t, seen, measured, self.memory[: len(self.law.recorded_memory), 0]]),
             self.conditions(self.t_end, x, u, self.w_end),
         ]
 

@@ -125,7 +125,7 @@ class _Run:
         self.error = 0.0
         self.events: list[Occurrence] = []
         self.stopped_by: str | None = None
-        width = 1 + len(loop.signals) + len(loop.law.measurements) + len(loop.law.memory)
+        width = 1 + len(loop.signals) + len(loop.law.measurements) + len(loop.law.recorded_memory)
         self.recorder = Recorder(width, simulator.max_records)
         self.sense = Buffered(loop.sense)
         self.substeps = simulator.substeps or 1

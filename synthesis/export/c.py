@@ -15,7 +15,8 @@ from plants.signals import Signals, names
 from plants.simulation.flight import Flight
 from plants.validate import require_known
 from synthesis.export.c_syntax import Statements, comment, identifiers, literal, literals, varies
-from synthesis.export.program import read_program
+from synthesis.export.generated import chained_vectors, solver_context
+from synthesis.export.program import Program, read_program
 from synthesis.export.vectors import choose_inputs, make_vectors
 from synthesis.table import Precision
 
@@ -48,6 +49,8 @@ def c_source(
 ) -> dict[str, str]:
     """The texts of `<prefix>.h`, `<prefix>.c` and `selftest.c`, by file name.
 
+    A law that holds a solver also gets `<prefix>_solver.c`, which always computes in double.
+
     Parameters
     ----------
     precision
@@ -62,24 +65,22 @@ def c_source(
     require_known("precision", [precision], ("double", "float"))
     if not law.commands:
         raise InputError("the law has no commands, so there is nothing to export")
-    program = read_program(law.step, law.lookups)
     signals = {
         "in": _indices(prefix, "IN", law.measurements),
-        "memory": _indices(prefix, "MEM", law.memory),
+        "memory": _indices(prefix, "MEM", law.recorded_memory),
         "out": _indices(prefix, "OUT", law.commands),
     }
-
-    def elements(array: str, group: str) -> list[str]:
-        return [f"{array}[{index}]" for index in signals[group]]
-
-    arguments = [["t"], elements("in", "in"), elements("memory", "memory")]
-    step = Statements(
-        program, precision, arguments, [elements("out", "out"), elements("next", "memory")]
-    )
-    vectors = make_vectors(law, program, choose_inputs(law, flight, precision), precision)
+    if law.workspace:
+        solver, tables, lines = solver_context(law, prefix), {}, []
+        vectors = chained_vectors(law, flight, precision)
+    else:
+        program = read_program(law.step, law.lookups)
+        step = _statements(program, precision, signals)
+        solver, tables, lines = None, step.tables(), step.lines(precision)
+        vectors = make_vectors(law, program, choose_inputs(law, flight, precision), precision)
     if not len(vectors.time):
         raise InputError("the law is not finite on any test vector; pass a flight of it")
-    tables, clock_lines, next_times = step.tables(), [], []
+    clock_lines, next_times = [], []
     if isinstance(law.clock, ca.Function):
         clock = Statements(read_program(law.clock, law.lookups), precision, [["t"]], [["next"]])
         tables, clock_lines = tables | clock.tables(), clock.lines("double")
@@ -94,13 +95,24 @@ def c_source(
         "signals": signals,
         "period": None if isinstance(law.clock, ca.Function) else law.clock,
         "tables": [_table(name, lookup, kind) for name, (lookup, kind) in tables.items()],
-        "step": step.lines(precision),
+        "step": lines,
+        "solver": solver,
         "clock": clock_lines,
         "vectors": vectors,
         "next_times": next_times,
     }
     files = {f"{prefix}.h": "law.h", f"{prefix}.c": "law.c", "selftest.c": "selftest.c"}
+    files |= {f"{prefix}_solver.c": "solver.c"} if solver else {}
     return {name: TEMPLATES.get_template(f"{t}.jinja").render(context) for name, t in files.items()}
+
+
+def _statements(program: Program, precision: Precision, signals: dict[str, Any]) -> Statements:
+    def elements(array: str, group: str) -> list[str]:
+        return [f"{array}[{index}]" for index in signals[group]]
+
+    arguments = [["t"], elements("in", "in"), elements("memory", "memory")]
+    results = [elements("out", "out"), elements("next", "memory")]
+    return Statements(program, precision, arguments, results)
 
 
 def require_prefix(prefix: str) -> None:

@@ -40,8 +40,8 @@ def choose_inputs(law: Law, flight: Flight | None, precision: Precision) -> list
     if flight is None or not flight.steps:
         time = np.arange(RECORDED) * (law.clock if isinstance(law.clock, float) else 1.0)
         sizes = 10 ** random.uniform(-6, 1, (RECORDED, 1))
-        signals = sizes * random.standard_normal((RECORDED, count + len(law.memory)))
-        signals[:, count:] += law.initial_memory
+        signals = sizes * random.standard_normal((RECORDED, count + len(law.recorded_memory)))
+        signals[:, count:] += law.initial_memory[: len(law.recorded_memory)]
     else:
         times = flight.time[:-1]
         by_time = np.searchsorted(times, np.linspace(times[0], times[-1], RECORDED // 2))

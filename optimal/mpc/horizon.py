@@ -1,0 +1,108 @@
+"""One step of a prediction, in deviations from a reference: all that the solver needs to know."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import casadi as ca
+
+from optimal.constraints import is_convex_quadratic
+from plants.errors import InputError
+from plants.signals import column
+
+MAX_HORIZON = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """`value <= 0` at each step, or `value == 0`.
+
+    A "firm" limit is a hard one that states take part in. No input may be able to meet it, so
+    the solver lets it give way at a very high price, and then refuses the plan.
+    """
+
+    name: str
+    value: Any
+    kind: Literal["hard", "firm", "soft", "equal"] = "hard"
+    penalty: float = 0.0
+    last_only: bool = False
+
+    @property
+    def elastic(self) -> bool:
+        return self.kind in ("firm", "soft")
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """Minimise the sum of `cost` over `steps` steps, plus x'Px after the last.
+
+    Attributes
+    ----------
+    clock, next_clock
+        Symbols for what is known ahead, such as time, and their values one step later.
+    data, data_values
+        Symbols that the expressions may read, and their values in terms of `clock`.
+    x, u, advance
+        Deviations of the state and input, and the state's deviation one step later.
+    scale
+        The size of the reference in each state, which sets the level of round-off.
+    """
+
+    steps: int
+    clock: Any
+    next_clock: Any
+    data: Any
+    data_values: Any
+    x: Any
+    u: Any
+    advance: Any
+    cost: Any
+    P: Any
+    limits: tuple[Limit, ...]
+    scale: Any
+
+    def __post_init__(self) -> None:
+        require_horizon(self.steps)
+
+    @cached_property
+    def variables(self) -> Any:
+        return ca.vertcat(self.x, self.u)
+
+    @cached_property
+    def linear(self) -> bool:
+        return bool(ca.is_linear(self.advance, self.variables))
+
+    @cached_property
+    def convex_limits(self) -> list[bool]:
+        return [
+            bool(ca.is_linear(limit.value, self.variables))
+            or (limit.kind != "equal" and is_convex_quadratic(limit.value, self.variables))
+            for limit in self.limits
+        ]
+
+    @property
+    def convex(self) -> bool:
+        return self.linear and all(self.convex_limits)
+
+
+def require_horizon(steps: int) -> None:
+    if not (1 <= steps <= MAX_HORIZON and steps == int(steps)):
+        raise InputError(f"horizon must be a whole number from 1 to the limit of {MAX_HORIZON:,}")
+
+
+def stand_ins(matrices: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+    """Symbols for the entries that are not constant, those entries, and the matrices in symbols.
+
+    This hands values from one function to another without hiding their zeros and constants.
+    """
+    symbols, values, copies = [], [], []
+    for matrix in matrices:
+        copy = ca.SX(ca.sparsify(ca.SX(matrix)))
+        for index in range(copy.nnz()):
+            if ca.symvar(entry := copy.nz[index]):
+                values.append(entry)
+                symbols.append(ca.SX.sym("given"))
+            copy.nz[index] = symbols[-1] if ca.symvar(entry) else ca.evalf(entry)
+        copies.append(copy)
+    return column(symbols), column(values), copies
