@@ -1,6 +1,6 @@
 """A control law: one sampled step from (time, measurement, memory) to (command, memory)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +93,7 @@ class Law:
         require_known("command or memory", results, names(commanded + stored))
 
         def part(what: str, signals: Signals) -> Any:
-            own: Mapping[str, Any] = {n: v for n, v in results.items() if n in names(signals)}
+            own = {name: results[name] for name in names(signals) if name in results}
             return stack_equations(what, signals, own)
 
         parts = [part("command", commanded), part("memory", stored)]

@@ -1,6 +1,7 @@
 """Kind `mpc`: predictive control of any plant, flown and exported."""
 
 import math
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from ionctl.design.fields import (
     blame,
     signal_values,
 )
+from ionctl.design.formula import Formula
 from ionctl.design.plant import PlantTable, build_plant, truth_changes
 from ionctl.design.tables import Design, Export, Range, Weights
 from ionctl.exports import c_files, flight_files
@@ -122,7 +124,7 @@ class MpcDesign(Design):
         for name, value in self.reference.items():
             with blame(f"reference.{name}"):
                 require_known("name", [name], units)
-                reference[name] = lambda t, formula=value.in_unit(units[name]): formula({"t": t})
+                reference[name] = partial(_at_time, value.in_unit(units[name]))
         return PredictiveProblem(
             plant,
             self.controller.sample_time,
@@ -138,6 +140,10 @@ class MpcDesign(Design):
 
 
 DESIGN = MpcDesign
+
+
+def _at_time(formula: Formula, t: Any) -> Any:
+    return formula({"t": t})
 
 
 def _true_plant(design: MpcDesign) -> Plant:

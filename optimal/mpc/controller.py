@@ -132,7 +132,7 @@ class PredictiveController:
         events: Sequence[Event] = (),
         **options: Any,
     ) -> "PredictiveFlight":
-        """Fly against `plant`, by default the design's own. `options` are those of `Simulator.fly`."""
+        """Fly against `plant`, by default the design's own. `options` go to `Simulator.fly`."""
         form, stepper, times = self.formulation, self.stepper(), []
 
         def step(t: float, x: Array, memory: Array) -> tuple[Array, list[int]]:
@@ -147,8 +147,9 @@ class PredictiveController:
         simulator = Simulator(
             plant or self.plant, law, events=events, monitors=self._monitors, tolerance=1e-9
         )
-        flight = simulator.fly(start, duration, **{"external": form.problem.parameters} | options)
-        breaches = {}
+        options.setdefault("external", form.problem.parameters)
+        flight = simulator.fly(start, duration, **options)
+        breaches: dict[str, float] = {}
         for index, constraint in enumerate(form.constraints):
             # The final instant has no input of its own, and the first state was not chosen.
             worst = flight.envelope(f"violation {index}")[1]
@@ -195,7 +196,7 @@ class Stepper:
         if not np.isfinite(inputs).all():
             raise self._controller._failure(t, np.ravel(state))
         self._memory[:] = memory[0]
-        return inputs[0].copy()
+        return np.array(inputs[0])
 
 
 @dataclass(frozen=True, eq=False)

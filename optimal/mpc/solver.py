@@ -15,6 +15,7 @@ WARM_ITERATIONS, COLD_ITERATIONS = 25, 150
 # The first duality gap, and the last gap and squared step, as shares of the plan's cost.
 WARM_GAP, COLD_GAP, LAST_GAP, LAST_STEP = 1e-5, 1.0, 1e-10, 1e-10
 LAST_RESIDUAL = 1e-9
+GROUP_OPERATIONS = 2500
 TRIAL_LENGTHS = (0.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.005)
 
 
@@ -81,9 +82,22 @@ class Solver:
         tick = ca.Function("tick", [h.clock], [h.next_clock, h.data_values], {"cse": True})
         return ca.vertcat(self._accumulate(tick)(clock)[1], last)
 
+    def _grouped(self, function: ca.Function) -> int:
+        """How many steps to write out as one function: a call costs as much as 200 operations."""
+        most = min(8, GROUP_OPERATIONS // function.n_instructions())
+        return max(count for count in range(1, max(most, 1) + 1) if self.steps % count == 0)
+
+    def _map(self, function: ca.Function) -> ca.Function:
+        count = self._grouped(function)
+        return function.map(count).expand().map(self.steps // count)
+
     def _accumulate(self, function: ca.Function) -> ca.Function:
-        # A loop of calls is shorter as C than one written out, and as quick.
-        return function.mapaccum(function.name(), self.steps, {"base": self.steps})
+        """A pass over the horizon. Its first argument and result are carried from step to step."""
+        count = self._grouped(function)
+        group = function.mapaccum(count).expand()
+        carried, *others = group.call(arguments := group.sx_in())
+        group = ca.Function(function.name(), arguments, [carried[:, -1], *others])
+        return group.mapaccum(self.steps // count)
 
     def _starts(self, x: Any, plan: Any) -> Any:
         """The state before each step."""
@@ -111,7 +125,7 @@ class Solver:
         return branch(ca.logic_not(allowed), iterated, free, self._x, data, old, is_warm)
 
     def _free_plan(self, data: Any) -> tuple[Any, Any]:
-        """The optimum with no limits, and how far it breaks them. If not at all, it is the answer."""
+        """The optimum with no limits, which is the answer if its breach of them is zero."""
         h, (backward, forward) = self.horizon, self.stage.free_passes()
         if not ca.depends_on(ca.vertcat(h.advance, h.cost, ca.vec(h.P)), h.data):
             model: Any = ca.DM.zeros(data.shape)
@@ -126,10 +140,10 @@ class Solver:
         """(x, data, guess, first gap, most iterations) to (plan, status, iterations)."""
         x, data, guess = self._x, self._data, ca.MX.sym("guess", self.width, self.steps)
         gap, budget, starts = ca.MX.sym("gap"), ca.MX.sym("budget"), self._starts(x, guess)
-        size, floor = map(ca.sum2, self.stage.first_cost().map(self.steps)(starts, guess, data))
+        size, floor = map(ca.sum2, self._map(self.stage.first_cost())(starts, guess, data))
         J = size + floor
         mu = gap * J / max(self.stage.pairs * self.steps, 1)
-        points = self.stage.start().map(self.steps)(starts, guess, data, ca.vertcat(mu, J))
+        points = self._map(self.stage.start())(starts, guess, data, ca.vertcat(mu, J))
         progress = ca.vertcat(Status.RUNNING.value, 0, 0.1 * mu, J, gap, floor, budget)
         points, progress = self._define_loop()(points, progress, x, data)
         results = [points[: self.width, :], progress[0], progress[1]]
@@ -227,7 +241,7 @@ class Solver:
         """Why no plan is found from here, in terms of the limits' names."""
         if not np.isfinite(x).all():
             return "the state is NaN or infinite"
-        *_, status, count, plan = self.function(clock, x, 0)
+        *_, count, plan = self.function(clock, x, 0)
         arguments = self._starts(ca.DM(x), plan), plan, self.preview(clock)
         J = ca.sum2(sum(self.stage.first_cost().map(self.steps)(*arguments)))
         breaches, forces = (r.full() for r in self.stage.breaches().map(self.steps)(*arguments, J))

@@ -10,9 +10,10 @@ import numpy as np
 
 from optimal.spiral import Spiral
 from optimal.transfer.law import tracking_error
+from optimal.transfer.navigation import Navigation, with_sensors
 from plants.bodies import EARTH, Body
 from plants.ephemeris import third_body_positions
-from plants.errors import InputError
+from plants.errors import InputError, NoSolutionError
 from plants.events import Event
 from plants.law import Law
 from plants.orbit import two_body
@@ -20,6 +21,7 @@ from plants.signals import Symbols
 from plants.simulation.drive import External
 from plants.simulation.flight import Flight
 from plants.simulation.simulator import Simulator
+from synthesis.extended_kalman import Estimates
 
 ASSUMED_EPOCH = datetime(2030, 1, 1, tzinfo=UTC)
 ERRORS = {"error_x": "m", "error_y": "m", "error_vx": "m/s", "error_vy": "m/s"}
@@ -41,6 +43,8 @@ class TransferTruth:
         `MOON`, `SUN` or both, for an equatorial orbit of Earth that starts at `epoch`.
     injection
         The starting error (x, y, vx, vy) from the circular orbit: radial, then along track.
+    seed
+        Of the sensors' noise, if the loop navigates.
     """
 
     thrust_error: float = 0.0
@@ -48,6 +52,7 @@ class TransferTruth:
     third_bodies: tuple[Body, ...] = ()
     epoch: datetime = ASSUMED_EPOCH
     injection: Sequence[float] = (0.0, 0.0, 0.0, 0.0)
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if not -1 <= self.thrust_error < 1:
@@ -88,10 +93,14 @@ class TransferLoop:
     `miss`, the distance to the reference; the commanded `thrust`; the delivered `acceleration`;
     and `saturated`, which is 1 at the thrust limit. A miss as large as the reference's radius
     stops the flight as "divergence".
+
+    With `navigation`, the attribute `law` is the given law behind its filter, and flights have
+    noisy sensors.
     """
 
-    def __init__(self, spiral: Spiral, law: Law) -> None:
-        self.spiral, self.law = spiral, law
+    def __init__(self, spiral: Spiral, law: Law, navigation: Navigation | None = None) -> None:
+        self.spiral, self.navigation = spiral, navigation
+        self.law = navigation.with_law(spiral, law) if navigation else law
         self._simulators: dict[tuple[Body, ...], Simulator] = {}
 
     def fly(
@@ -104,19 +113,38 @@ class TransferLoop:
         truth, spiral = truth or TransferTruth(), self.spiral
         others = tuple(truth.third_bodies)
         if others not in self._simulators:
+            plant = two_body(
+                spiral.body, spiral.propulsion, stages=spiral.stages, third_bodies=others
+            )
             self._simulators[others] = Simulator(
-                two_body(spiral.body, spiral.propulsion, stages=spiral.stages, third_bodies=others),
+                with_sensors(plant, spiral.body) if self.navigation else plant,
                 self.law,
                 events=[Event("divergence", self._strayed)],
                 monitors=self._monitors,
                 monitor_units=MONITORS,
             )
-        return self._simulators[others].fly(
+        flight = self._simulators[others].fly(
             truth.start(spiral),
             duration or spiral.duration,
             external=truth.externals(spiral),
+            noise=self.navigation.noise if self.navigation else None,
+            seed=truth.seed,
             progress=progress,
         )
+        strayed = flight.final("miss") > 0.999 * spiral.at(flight.time[-1]).r
+        if self.law.workspace and flight.stopped_by == "divergence" and not strayed:
+            raise NoSolutionError(
+                f"the predictive step at t = {flight.time[-1]:g} s failed, "
+                f"{flight.final('miss'):.3g} m from the reference. Lower the throttle, or choose "
+                "the fallback 'lqr'"
+            )
+        return flight
+
+    def estimates(self, flight: Flight) -> Estimates:
+        """What the filter predicted for each kept sample, before that sample was measured."""
+        if not self.navigation:
+            raise InputError("this loop has no navigation, so it estimates nothing")
+        return self.navigation.filter(self.spiral).history(flight.time, flight.memory)
 
     def _miss(self, s: Symbols) -> Any:
         reference = self.spiral.symbolic(s.t)[0]
@@ -130,7 +158,7 @@ class TransferLoop:
         errors = ca.vertsplit(tracking_error(s, self.spiral.symbolic(s.t)[0]))
         limit = self.spiral.propulsion.thrust
         thrust = ca.hypot(s.thrust_r, s.thrust_theta)
-        saturated = thrust >= limit * (1 - 1e-12)
+        saturated = thrust >= limit * (1 - 1e-6)
         return dict(zip(ERRORS, errors, strict=True)) | {
             "miss": self._miss(s),
             "thrust": ca.fmin(thrust, limit),

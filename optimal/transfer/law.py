@@ -1,13 +1,14 @@
 """The whole guidance law: reference, feedforward, scheduled gain and saturation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
 
 from optimal.spiral import Reference, Spiral
 from plants.errors import InputError, NoSolutionError
+from plants.grid import Lookup
 from plants.law import Law
 from plants.limits import InputNorm
 from plants.orbit import POLAR_STATES, POLAR_THRUST
@@ -57,28 +58,47 @@ def spiral_law(spiral: Spiral, table: GainTable, samples_per_orbit: float = 60) 
     Mass is not measured: the law counts stages by the clock, and adds up the propellant that
     its own commands burn.
     """
+    gains = table.lookup("K")
+
+    def feedback(s: Symbols, burnt: Any) -> tuple[Any, dict[str, Any]]:
+        return -gains(s.r) @ tracking_error(s, spiral.symbolic(s.t)[0]), {}
+
+    return guidance_law(spiral, samples_per_orbit, feedback, (gains,))
+
+
+def guidance_law(
+    spiral: Spiral,
+    samples_per_orbit: float,
+    feedback: Callable[[Symbols, Any], tuple[Any, dict[str, Any]]],
+    lookups: tuple[Lookup, ...],
+    memory: Sequence[str] = (),
+) -> Law:
+    """Adds the feedforward, the mass and the thrust limit to any feedback.
+
+    `feedback` maps the symbols and the propellant burnt to an acceleration and its next `memory`.
+    """
     require_spare_thrust(spiral)
-    propulsion, gains = spiral.propulsion, table.lookup("K")
+    propulsion = spiral.propulsion
     limit = InputNorm(tuple(POLAR_THRUST), propulsion.thrust)
     next_sample = orbit_clock(spiral, samples_per_orbit)
     burns = propulsion.specific_impulse is not None
 
     def equations(s: Symbols) -> dict[str, Any]:
-        reference, arc = spiral.symbolic(s.t)
-        feedforward = ca.vertcat(reference.a_r, reference.a_theta)
-        acceleration = feedforward - gains(s.r) @ tracking_error(s, reference)
-        force = (arc.unburnt_mass - (s.burnt if burns else 0)) * acceleration
+        (reference, arc), burnt = spiral.symbolic(s.t), s.burnt if burns else 0
+        correction, kept = feedback(s, burnt)
+        acceleration = ca.vertcat(reference.a_r, reference.a_theta) + correction
+        force = (arc.unburnt_mass - burnt) * acceleration
         thrust = limit.apply(dict(zip(POLAR_THRUST, ca.vertsplit(force), strict=True)))
         if not burns:
-            return thrust
+            return thrust | kept
         impulse = ca.hypot(*thrust.values()) * (next_sample(s.t) - s.t)
-        return thrust | {"burnt": s.burnt + impulse / propulsion.exhaust_speed}
+        return thrust | kept | {"burnt": burnt + impulse / propulsion.exhaust_speed}
 
     return Law.from_equations(
         POLAR_STATES,
         POLAR_THRUST,
         equations,
         sample_time=next_sample,
-        memory={"burnt": "kg"} if burns else (),
-        lookups=(spiral.lookup, gains),
+        memory=({"burnt": "kg"} if burns else {}) | dict.fromkeys(memory, ""),
+        lookups=(spiral.lookup, *lookups),
     )

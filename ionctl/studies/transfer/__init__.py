@@ -9,6 +9,7 @@ from ionctl.report.margins import MARGIN_METRICS, margin_metrics, stability_chec
 from ionctl.report.readable import readable
 from ionctl.studies.transfer.design import TransferDesign
 from ionctl.studies.transfer.evidence import transfer_evidence
+from ionctl.studies.transfer.navigation import consistency_check, navigation_metrics
 from ionctl.studies.transfer.solution import Solution, solve
 from ionctl.study import Check, Metric, Outcome, Progress
 from optimal.spiral import Spiral
@@ -32,6 +33,9 @@ METRICS = {
     "peak_thrust": Metric("N", "Largest thrust commanded"),
     "time_saturated": Metric("s", "Spent at the thrust limit"),
     "recovered_error": Metric("m", "Largest starting error seen to converge, in every direction"),
+    "fallbacks": Metric("", "Predictive steps that failed, and took the fallback"),
+    "navigation_error": Metric("m", "RMS error of the estimated position, over the samples kept"),
+    "navigation_consistency": Metric("", "Mean squared error over the filter's own; 1 is ideal"),
 } | MARGIN_METRICS
 
 
@@ -45,9 +49,27 @@ def check(design: TransferDesign) -> None:
         design.weights.build()
         if design.controller.recover_from:
             raise InputError("controller.recover_from: it guides chosen weights; drop [weights]")
+    _require_fitting_keys(design)
     with blame("truth"):
         design.truth.build().start(spiral)
         design.truth.build().externals(spiral)
+
+
+def _require_fitting_keys(design: TransferDesign) -> None:
+    controller = design.controller
+    if controller.method == "mpc":
+        if controller.schedule != "exact":
+            raise InputError('controller.schedule: only method "lqr" has a two-point schedule')
+        if "recovered_error" in design.requirements:
+            raise InputError('requirements.recovered_error: it is searched only for method "lqr"')
+    elif controller.horizon or controller.fallback:
+        key = "horizon" if controller.horizon else "fallback"
+        raise InputError(f'controller.{key}: it applies only to method = "mpc"')
+    if design.navigation and design.export.precision == "float":
+        raise InputError(
+            "export.precision: a float cannot hold the filter's radius and covariance closely "
+            'enough; with [navigation], use "double"'
+        )
 
 
 def synthesise(design: TransferDesign, progress: Progress) -> Solution:
@@ -71,14 +93,20 @@ def evaluate(design: TransferDesign, solution: Solution, progress: Progress) -> 
         "final_mass": flight.final("mass"),
         "peak_thrust": flight.peak("thrust"),
         "time_saturated": flight.integral("saturated"),
-        "recovered_error": solution.recovery.least,
     } | margin_metrics(solution.margins)
+    if solution.recovery:
+        metrics["recovered_error"] = solution.recovery.least
+    if design.controller.method == "mpc":
+        metrics["fallbacks"] = flight.final("fallbacks")
     checks = [
         riccati_check(solution.regulator.residual, solution.regulator.error),
         stability_check(solution.margins),
         flight_check(flight),
         *_settling_check(spiral, flight),
     ]
+    if design.navigation:
+        metrics |= navigation_metrics(solution.loop.estimates(flight), flight)
+        checks.append(consistency_check(metrics["navigation_consistency"]))
     return Outcome(metrics, checks, lambda: transfer_evidence(design, solution, flight))
 
 

@@ -16,9 +16,11 @@ from ionctl.design.fields import (
     blame,
 )
 from ionctl.design.tables import AboutABody, Design, Export, Propulsion, Spacecraft
+from optimal.mpc.horizon import MAX_HORIZON
 from optimal.spiral import Spiral, staged_spiral
 from optimal.transfer.flight import ASSUMED_EPOCH, TransferTruth
 from optimal.transfer.gains import SpiralWeights
+from optimal.transfer.navigation import Navigation
 from plants.bodies import MOON, SUN
 from plants.errors import InputError
 
@@ -37,12 +39,43 @@ class Guidance(Table):
 
 
 class Controller(Table):
-    method: Literal["lqr"] = "lqr"
+    method: Literal["lqr", "mpc"] = "lqr"
+    """Scheduled LQR, or predictive control that plans within the thrust limit."""
     schedule: Literal["exact", "two-point"] = "exact"
     """A two-point schedule interpolates between the end orbits' gains, as the paper does."""
     samples_per_orbit: Annotated[int, Field(ge=4)] = 60
     recover_from: Annotated[float, SI("m", "non-negative")] = 0.0
     """A starting error that chosen weights must survive. Speeds count times the orbital rate."""
+    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON)] | None = None
+    """For mpc: the samples predicted. By default, those of one orbit."""
+    fallback: Literal["lqr"] | None = None
+    """For mpc: what a failed step commands. Without one, a failed step ends the run."""
+
+
+class NavigationTable(Table):
+    """An extended Kalman filter on the body's angular diameter and the polar angle.
+
+    Values are standard deviations, and every default is assumed.
+    """
+
+    diameter_noise: Annotated[float, SI("rad", "positive")] = Navigation.diameter_noise
+    """Of each measurement of the angular diameter; 10 arcsec by default."""
+    angle_noise: Annotated[float, SI("rad", "positive")] = Navigation.angle_noise
+    """Of each measurement of the polar angle; 5 arcsec by default."""
+    position: Length = Navigation.position
+    """Of the starting position, on each axis."""
+    velocity: Annotated[float, SI("m/s", "positive")] = Navigation.velocity
+    """Of the starting velocity, on each axis."""
+    thrust_error: Annotated[float, SI("", "non-negative")] = Navigation.thrust_error
+    """Of the thrust's scale, which the filter estimates."""
+    misalignment: Annotated[float, SI("rad", "non-negative")] = Navigation.misalignment
+    """Of the thrust's direction, which the filter estimates; 1 deg by default."""
+    acceleration_noise: Annotated[float, SI(None, "non-negative")] = Navigation.acceleration_noise
+    """The root of the spectral density of unmodelled acceleration, in m/s^1.5. The Moon and
+    the Sun need about 1e-3."""
+
+    def build(self) -> Navigation:
+        return Navigation(**dict(self))
 
 
 class Weights(Table):
@@ -82,6 +115,8 @@ class Truth(Table):
     epoch: Epoch = ASSUMED_EPOCH
     """The start, in UTC, which places the Moon and the Sun. Assumed to be 2030-01-01."""
     injection: Injection = Field(default_factory=Injection)
+    seed: Annotated[int, Field(ge=0)] = 0
+    """Of the sensors' noise, with [navigation]."""
 
     def build(self) -> TransferTruth:
         error = self.injection
@@ -92,6 +127,7 @@ class Truth(Table):
                 (MOON,) * self.moon + (SUN,) * self.sun,
                 self.epoch,
                 (error.x, error.y, error.vx, error.vy),
+                self.seed,
             )
 
 
@@ -106,6 +142,8 @@ class TransferDesign(Design):
     controller: Controller = Field(default_factory=Controller)
     weights: Weights | None = None
     """Without them, weights are chosen so that the saturated flight converges."""
+    navigation: NavigationTable | None = None
+    """Without it, the state is measured exactly."""
     truth: Truth = Field(default_factory=Truth)
     export: Export = Field(default_factory=Export)
 

@@ -7,9 +7,10 @@ import numpy as np
 from ionctl.exports import c_files, flight_files, table_files
 from ionctl.report.margins import margin_plots, margin_table
 from ionctl.report.orbit import orbit_plot
-from ionctl.report.plots import Panel, Plot, chart, flight_line
+from ionctl.report.plots import Line, Panel, Plot, chart, flight_line
 from ionctl.report.readable import readable
 from ionctl.studies.transfer.design import TransferDesign
+from ionctl.studies.transfer.navigation import navigation_note, navigation_plot
 from ionctl.studies.transfer.solution import Solution
 from ionctl.study import Evidence, TextTable
 from optimal.spiral import Spiral
@@ -20,6 +21,7 @@ from optimal.transfer.tuning import OPENING_ORBITS, Recovery, trial_thrust_error
 from plants.orbit import POLAR_STATES, POLAR_THRUST
 from plants.simulation.flight import Flight
 from synthesis.margins.record import Margins
+from synthesis.table import GainTable
 
 C_NOTES = """\
 t counts from the start of the transfer, and theta from the spacecraft's position then, in the
@@ -29,19 +31,22 @@ frame: radial, then prograde. Stages are counted by the clock; the table of arcs
 
 def transfer_evidence(design: TransferDesign, solution: Solution, flight: Flight) -> Evidence:
     spiral, law = solution.loop.spiral, solution.loop.law
-    cases = _both_schedules(design, solution, flight)
-    margins = {name: case[0] for name, case in cases.items()}
     recorded = [*POLAR_STATES, "mass", "stage", *POLAR_THRUST, "thrust", *ERRORS, "miss"]
+    plots = flight_plots(spiral, flight)
+    if design.navigation:
+        plots.append(navigation_plot(solution.loop.estimates(flight), flight))
+        recorded += [f"estimate_{name}" for name in POLAR_STATES]
+    if solution.recovery:
+        cases = _both_schedules(design, solution, flight)
+        margins = {name: case[0] for name, case in cases.items()}
+        tables = [_schedule_table(cases), _recovery_table(solution.recovery)]
+    else:
+        margins, lqr = {"": solution.margins}, _flown_with_lqr(design, solution, "exact")[1]
+        tables = [_method_table({"MPC (exported)": flight, "LQR": lqr})]
+        plots.append(_method_plot(spiral, {"MPC": flight, "LQR": lqr}))
     return Evidence(
-        plots=[
-            *flight_plots(spiral, flight),
-            *margin_plots(margins, solution.table.axes, "Sampling is included."),
-        ],
-        tables=[
-            margin_table(solution.margins),
-            _schedule_table(cases),
-            _recovery_table(solution.recovery),
-        ],
+        plots=[*plots, *margin_plots(margins, solution.table.axes, "Sampling is included.")],
+        tables=[margin_table(solution.margins), *tables],
         assumptions=_assumptions(design, solution),
         files=table_files(solution.table)
         | flight_files(flight, recorded)
@@ -74,7 +79,41 @@ def flight_plots(spiral: Spiral, flight: Flight) -> list[Plot]:
         orbit_plot(spiral.body, flight.time, flight["r"], flight["theta"], marks),
         chart("Error from the reference", jumps, errors, marks=marks),
         chart("Thrust and staging", "Commanded thrust, feedback included.", thrust, marks=marks),
+        *_arrival_plot(spiral, flight),
     ]
+
+
+def _arrival_plot(spiral: Spiral, flight: Flight) -> list[Plot]:
+    """Over the whole flight, the errors of the start hide those of the end."""
+    late = flight.time >= spiral.transfer_time - spiral.body.period(spiral.end_radius)
+    if flight.time[-1] <= spiral.transfer_time or late.sum() < 2:
+        return []
+
+    def line(name: str, label: str = "") -> Line:
+        whole = flight_line(flight, name)
+        band = whole.band and (whole.band[0][late], whole.band[1][late])
+        return Line(whole.x[late] - spiral.transfer_time, whole.y[late], label, band=band)
+
+    def pair(along: str, radial: str) -> list[Line]:
+        return [line(along, "Along track"), line(radial, "Radial")]
+
+    thrust = [*pair("thrust_theta", "thrust_r"), line("thrust", "Total")]
+    panels = [
+        Panel("Position", "m", pair("error_y", "error_x")),
+        Panel("Velocity", "m/s", pair("error_vy", "error_vx")),
+        Panel("Thrust", "N", thrust, levels={"Limit": spiral.propulsion.thrust}),
+    ]
+    caption = "Errors and thrust, from one orbit before arrival to the end."
+    return [chart("Arrival", caption, panels, x_label="Time from arrival", marks={"Arrival": [0]})]
+
+
+def _flown_with_lqr(
+    design: TransferDesign, solution: Solution, schedule: Schedule
+) -> tuple[GainTable, Flight]:
+    spiral, samples = solution.loop.spiral, design.controller.samples_per_orbit
+    table = spiral_gains(spiral, solution.weights, schedule).table.rounded(design.export.precision)
+    loop = TransferLoop(spiral, spiral_law(spiral, table, samples), solution.loop.navigation)
+    return table, loop.fly(design.truth.build())
 
 
 def _both_schedules(
@@ -82,26 +121,45 @@ def _both_schedules(
 ) -> dict[str, tuple[Margins, Flight]]:
     spiral, samples = solution.loop.spiral, design.controller.samples_per_orbit
     other: Schedule = "two-point" if design.controller.schedule == "exact" else "exact"
-    table = spiral_gains(spiral, solution.weights, other).table.rounded(design.export.precision)
-    other_flight = TransferLoop(spiral, spiral_law(spiral, table, samples)).fly(
-        design.truth.build()
-    )
+    table, other_flight = _flown_with_lqr(design, solution, other)
     return {
         f"{design.controller.schedule} (exported)": (solution.margins, flight),
         other: (spiral_margins(spiral, table, samples), other_flight),
     }
 
 
+def _ending(flight: Flight) -> list[str]:
+    """The final miss and the delta-v, or why there are none."""
+    if flight.stopped_by:
+        return [f"{flight.stopped_by} after {readable(float(flight.time[-1]), 's')}", ""]
+    return [readable(flight.final("miss"), "m"), readable(flight.integral("acceleration"), "m/s")]
+
+
+def _method_table(flights: dict[str, Flight]) -> TextTable:
+    rows = [
+        [
+            name,
+            *_ending(flight),
+            readable(flight.peak("miss"), "m"),
+            readable(flight.peak("thrust"), "N"),
+        ]
+        for name, flight in flights.items()
+    ]
+    header = ["Method", "Final miss", "Delta-v", "Largest miss", "Peak thrust"]
+    return TextTable("MPC and LQR", header, rows, "The same weights, reference and [truth].")
+
+
+def _method_plot(spiral: Spiral, flights: dict[str, Flight]) -> Plot:
+    lines = [flight_line(flight, "miss", name) for name, flight in flights.items()]
+    panel, marks = Panel("Distance", "m", lines, log=True), {"Arrival": [spiral.transfer_time]}
+    return chart("MPC and LQR", "Distance from the reference.", [panel], marks=marks)
+
+
 def _schedule_table(cases: dict[str, tuple[Margins, Flight]]) -> TextTable:
     rows = []
     for name, (margins, flight) in cases.items():
-        stop = f"{flight.stopped_by} after {readable(float(flight.time[-1]), 's')}"
-        ending = [
-            readable(flight.final("miss"), "m"),
-            readable(flight.integral("acceleration"), "m/s"),
-        ]
         margin = readable(margins.disk_gain.value, "dB") if margins.stable else "unstable"
-        rows.append([name, margin, *([stop, ""] if flight.stopped_by else ending)])
+        rows.append([name, margin, *_ending(flight)])
     caption = (
         "The same weights, with gains solved all along the way (exact), or only on the two end "
         "orbits and interpolated linearly in radius (two-point, the paper's Eq. 45)."
@@ -117,7 +175,8 @@ def _recovery_table(recovery: Recovery) -> TextTable:
         for label, unit, limits in zip(labels, ERRORS.values(), recovery.limits, strict=True)
     ]
     caption = (
-        f"One error at a time, with no [truth], judged on the first {OPENING_ORBITS} orbits. "
+        f"One error at a time, with no [truth] and exact measurements, "
+        f"judged on the first {OPENING_ORBITS} orbits. "
         "Errors in between, or combined, were not all flown. To widen the range, set "
         "controller.recover_from."
     )
@@ -136,13 +195,19 @@ def _assumptions(design: TransferDesign, solution: Solution) -> list[str]:
     notes = [
         f"Weights in the {'outer' if weights.fixed else 'local'} orbit's units: Q = {Q} and "
         f"R = {R}, times {weights.end_factor:.3g} on the final orbit. {origin}",
-        "Motion is planar about a point mass, with no drag, oblateness or eclipses. The state is "
-        "measured exactly, and thrust points in any direction at once.",
+        "Motion is planar about a point mass, with no drag, oblateness or eclipses. Thrust points "
+        "in any direction at once.",
+        navigation_note(solution.loop.navigation),
         f"The law runs {design.controller.samples_per_orbit} times an orbit, and holds its thrust "
         "in the turning frame. Stages age by the clock, whatever the throttle.",
         "Margins are those of the Clohessy-Wiltshire model at a frozen radius. They leave "
         "saturation out, which only the flight tests.",
     ]
+    if design.controller.method == "mpc":
+        notes.append(
+            "The margins and the gain tables are those of the predictive law away from the thrust "
+            "limit, where it is linear."
+        )
     if truth.thrust_error or truth.misalignment:
         angle = math.degrees(truth.misalignment)
         notes.append(f"Thrust is off by {truth.thrust_error:+.2%} and by {angle:.3g} deg.")

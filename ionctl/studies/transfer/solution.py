@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from ionctl.studies.transfer.design import TransferDesign
 from ionctl.study import Progress
+from optimal.mpc.horizon import MAX_HORIZON
 from optimal.transfer.flight import TransferLoop
 from optimal.transfer.gains import SpiralWeights, spiral_gains, spiral_margins
 from optimal.transfer.law import spiral_law
+from optimal.transfer.predictive import predictive_gains, predictive_spiral_law
 from optimal.transfer.tuning import Recovery, choose_weights, recovery
 from synthesis.margins.record import Margins
 from synthesis.state_feedback import ScheduledRegulator
@@ -20,7 +22,7 @@ class Solution:
     table: GainTable
     margins: Margins
     loop: TransferLoop
-    recovery: Recovery
+    recovery: Recovery | None
 
 
 def solve(design: TransferDesign, progress: Progress) -> Solution:
@@ -34,9 +36,23 @@ def solve(design: TransferDesign, progress: Progress) -> Solution:
             spiral, controller.schedule, samples, recover_from=controller.recover_from
         )
     progress("Checking margins")
-    regulator = spiral_gains(spiral, weights, controller.schedule)
+    predictive = controller.method == "mpc"
+    if predictive:
+        regulator = predictive_gains(spiral, weights, samples)[0]
+    else:
+        regulator = spiral_gains(spiral, weights, controller.schedule)
     table = regulator.table.rounded(design.export.precision)
     margins = spiral_margins(spiral, table, samples)
-    loop = TransferLoop(spiral, spiral_law(spiral, table, samples))
+    if predictive:
+        horizon = controller.horizon or min(samples, MAX_HORIZON)
+        law = predictive_spiral_law(
+            spiral, weights, samples, horizon=horizon, fallback=controller.fallback
+        )
+    else:
+        law = spiral_law(spiral, table, samples)
+    loop = TransferLoop(spiral, law, design.navigation.build() if design.navigation else None)
+    if predictive:
+        return Solution(weights, regulator, table, margins, loop, None)
     progress("Trying starting errors")
-    return Solution(weights, regulator, table, margins, loop, recovery(loop))
+    exact = TransferLoop(spiral, law) if design.navigation else loop
+    return Solution(weights, regulator, table, margins, loop, recovery(exact))

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+from ionctl import load_design, read_result, run_design
+
+
+def test_cw_mpc_reaches_its_reference_cost(example_output):
+    metrics = read_result(example_output("cw-mpc")).metrics
+    assert metrics["cost"] == pytest.approx(573.165444, abs=1e-6)
+    assert metrics["constraint_violation"] == 0
+
+
+@pytest.mark.parametrize("name", ["meo-geo-mpc", "leo-geo-mpc"])
+def test_predictive_transfer_ends_within_100_m_and_is_compared_with_lqr(name, example_output):
+    folder = example_output(name)
+    assert read_result(folder).metrics["final_miss"] < 100
+    header, *rows = (folder / "trajectory.csv").read_text().splitlines()
+    columns = [header.split(",").index(f"thrust_{axis} [N]") for axis in ("r", "theta")]
+    assert np.hypot(*np.loadtxt(rows, delimiter=",")[:, columns].T).max() <= 6.4e-3 * (1 + 1e-15)
+    assert "MPC and LQR" in (folder / "report.html").read_text()
+
+
+def test_a_soft_limit_or_a_fallback_carries_an_infeasible_start(examples):
+    soft = {"constraints.soft": ["y <= 5"], "constraints.penalty": 10}
+    metrics = run_design(load_design(examples["cw-mpc"], soft)).metrics
+    assert metrics["constraint_violation"] == pytest.approx(1, abs=0.1)
+    assert metrics["fallbacks"] == 0
+    hard = {"bounds.y": {"max": 5}, "controller.fallback": "lqr"}
+    assert 0 < run_design(load_design(examples["cw-mpc"], hard)).metrics["fallbacks"] < 100
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "status", "message"),
+    [
+        ("cw-mpc", 'constraints.path=["ux^2 + uy^2 <= 0.25", "y<=2*2.5"]', 3, "'y<=2*2.5' cannot"),
+        ("cw-mpc", "controller.horizon=0", 2, "controller.horizon"),
+        ("cw-mpc", "weights.R=0", 2, "weights.R"),
+        ("cw-mpc", "weights.terminal=[1, 2]", 2, "weights.terminal"),
+        ("cw-mpc", 'constraints.path=["uz <= 1"]', 2, "constraints.path"),
+        ("cw-mpc", 'constraints.soft=["x <= 1"]', 2, "constraints.penalty"),
+        ("cw-mpc", "reference.x=y", 2, "reference.x"),
+        ("cw-mpc", "simulation.duration=1e9", 2, "simulation.duration"),
+        ("leo-geo", "controller.horizon=30", 2, "controller.horizon"),
+        ("leo-geo-mpc", "controller.schedule=two-point", 2, "controller.schedule"),
+        ("meo-geo-navigation", "export.precision=float", 2, "export.precision"),
+        ("meo-geo-navigation", "navigation.angle_noise=5 m", 2, "navigation.angle_noise"),
+    ],
+)
+def test_bad_design_names_its_key(cli, examples, tmp_path, name, change, status, message):
+    got, text = cli("run", examples[name], "--out", tmp_path / "out", "--set", change)
+    assert got == status
+    assert message in " ".join(text.split())
