@@ -37,8 +37,8 @@ MAX_SAMPLES = 1_000_000
 METRICS = {
     "cost": Metric(None, "The sum of x'Qx + u'Ru over the steps flown, about the reference"),
     "constraint_violation": Metric(None, "Worst breach of a limit at a sample, in its own units"),
-    "step_time": Metric("s", "Mean time of a step on this computer"),
-    "worst_step_time": Metric("s", "Longest step on this computer"),
+    "step_time": Metric("s", "Mean time of a step on this computer", repeatable=False),
+    "worst_step_time": Metric("s", "Longest step on this computer", repeatable=False),
     "fallbacks": Metric("", "Steps that failed, and took the fallback"),
     "final_error": Metric(None, "Largest distance of a state from the reference at the end"),
     "peak_input": Metric(None, "Largest input during the flight"),
