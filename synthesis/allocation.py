@@ -105,12 +105,8 @@ def least_propellant(
     """
     matrix, limits = _checked(matrix, limits)
     costs = _per_thruster("costs", costs, limits.size)
+    require_every_direction(matrix, limits, effect)
     normals, reaches = _faces(matrix * limits)
-    if reaches.min() == 0:
-        raise InputError(
-            f"the thrusters give no {effect} along {direction_text(normals[reaches.argmin()])}; "
-            "they push one way only, so add or turn one to act that way"
-        )
     centres, inverses, maps = _tiles(matrix * limits, costs * limits)
     table = Lookup(
         "allocation",
@@ -130,6 +126,15 @@ def guaranteed(matrix: Any, limits: Any, *, failed: int | None = None) -> Author
         limits[failed] = 0.0
     normals, reaches = _faces(matrix * limits)
     return Authority(float(reaches.min()), normals[reaches.argmin()])
+
+
+def require_every_direction(matrix: Any, limits: Any, effect: str = "effect") -> None:
+    weakest = guaranteed(matrix, limits)
+    if not weakest.size:
+        raise InputError(
+            f"the thrusters give no {effect} along {direction_text(weakest.direction)}; "
+            "they push one way only, so add or turn one to act that way"
+        )
 
 
 def direction_text(direction: Array) -> str:

@@ -11,7 +11,7 @@ from plants.errors import InputError, NoSolutionError
 from plants.events import Event, Occurrence
 from plants.interop import as_plant
 from plants.law import Law
-from plants.signals import Equations, Values, as_vector
+from plants.signals import Equations, Values, as_vector, names
 from plants.simulation.accuracy import integration_error, stable_substeps
 from plants.simulation.batch import Buffered
 from plants.simulation.crossing import EventfulSample
@@ -69,6 +69,7 @@ class Simulator:
         noise: Mapping[str, float] | None = None,
         seed: int | None = 0,
         start_time: float = 0.0,
+        memory: Mapping[str, float] | None = None,
         progress: Callable[[float], None] | None = None,
     ) -> Flight:
         """Fly from the state `start`, whose unnamed entries are zero, for `duration` seconds.
@@ -81,6 +82,8 @@ class Simulator:
         noise
             Standard deviations of white noise, drawn each sample, on measurements or on
             external signals.
+        memory
+            Entries of the law's memory that start from other than their initial values.
         progress
             Called after each block with the share of the flight that is done.
         """
@@ -88,7 +91,9 @@ class Simulator:
         span = start_time, start_time + duration
         source = DriveSource(self.loop, self.clock, span, external or {}, noise or {}, seed)
         drives = source.take(BLOCK)
-        run = _Run(self, as_vector("state", self.loop.plant.states, start), drives)
+        law, x = self.loop.law, as_vector("state", self.loop.plant.states, start)
+        stored = dict(zip(names(law.memory), law.initial_memory, strict=True)) | dict(memory or {})
+        run = _Run(self, x, as_vector("memory", law.memory, stored), drives)
         while len(drives) and run.stopped_by is None:
             left = drives[run.fly_block(drives) :]
             drives = left if len(left) else source.take(BLOCK)
@@ -116,10 +121,10 @@ def simulate(
 class _Run:
     """The changing state of one flight."""
 
-    def __init__(self, simulator: Simulator, x: Array, drives: Drives) -> None:
+    def __init__(self, simulator: Simulator, x: Array, memory: Array, drives: Drives) -> None:
         self.simulator, self.loop = simulator, simulator.loop
         loop, self.n, self.m = self.loop, len(x), len(self.loop.plant.inputs)
-        self.carry = np.concatenate([x, np.zeros(self.m), loop.law.initial_memory])
+        self.carry = np.concatenate([x, np.zeros(self.m), memory])
         self.time, self.external = float(drives.t[0, 0]), drives.w[0]
         self.sizes = np.abs(x)
         self.error = 0.0

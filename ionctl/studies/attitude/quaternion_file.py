@@ -1,0 +1,63 @@
+"""A user's table of attitudes, from CSV."""
+
+import math
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ionctl.design.columns import Column, Record, read_columns
+from plants.errors import InputError
+from plants.quaternion import LENGTH_TOLERANCE
+from plants.validate import Array
+
+Order: TypeAlias = Literal["scalar-first", "scalar-last"]
+NAMED = ("qw", "qx", "qy", "qz")
+NUMBERED = ("q0", "q1", "q2", "q3", "q4")
+COLUMNS = [
+    Column("t", "s", aliases=("time", "elapsed", "elapsed_time")),
+    Column("qw", aliases=("qs", "qc"), required=False),
+    *(Column(name, required=False) for name in NAMED[1:] + NUMBERED),
+]
+
+
+def read_quaternions(path: Path | str, order: Order | None = None) -> tuple[Array, Array]:
+    """Times, and a row of (w, x, y, z) for each.
+
+    The columns are t, and either qw, qx, qy, qz in any order, or q0 to q3, or q1 to q4. Numbers do
+    not say which part is the scalar, so those need an `order`.
+    """
+    records = read_columns(path, COLUMNS, skip_others=True)
+    parts = _components(Path(path).name, set(records[0].places) - {"t"}, order)
+    for before, record in zip([None, *records], records, strict=False):
+        _check(record, before, parts)
+    table = np.array([[record.values[name] for name in ("t", *parts)] for record in records])
+    return table[:, 0], table[:, 1:]
+
+
+def _components(file: str, found: set[str], order: Order | None) -> tuple[str, ...]:
+    if found == set(NAMED):
+        return NAMED
+    if found not in (set(NUMBERED[:4]), set(NUMBERED[1:])):
+        raise InputError(
+            f"{file} has the quaternion columns {', '.join(sorted(found)) or 'none'}; give qw, qx, "
+            "qy and qz, or q0 to q3, or q1 to q4"
+        )
+    parts = sorted(found)
+    if order is None:
+        raise InputError(
+            f'order is required for {file}: "scalar-first" if {parts[0]} is the scalar part, or '
+            f'"scalar-last" if {parts[3]} is'
+        )
+    return tuple(parts) if order == "scalar-first" else (parts[3], *parts[:3])
+
+
+def _check(record: Record, before: Record | None, parts: tuple[str, ...]) -> None:
+    for name in parts:
+        if name not in record.values:
+            raise record.error(name, "the cell is empty; fill it in, or delete the row")
+    length = math.hypot(*(record.values[name] for name in parts))
+    if abs(length - 1) > LENGTH_TOLERANCE:
+        raise record.error("", f"the quaternion's length is {length:.4g}; it must be 1")
+    if before and record.values["t"] <= before.values["t"]:
+        raise record.error("t", "this time is not after the one above; sort the rows, one per time")

@@ -1,0 +1,1 @@
+"""Attitude guidance, its flight, and its scores."""

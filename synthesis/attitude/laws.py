@@ -1,0 +1,173 @@
+"""The four attitude laws of Pecora, Capello, Di Pasquale and Sanjurjo-Rivo, and default gains.
+
+Gains give angular accelerations, which the inertia matrix turns into torque.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from plants.quaternion import conjugate, difference, matrix, product, sparse
+from plants.validate import Array, require_known, require_positive
+
+LawName: TypeAlias = Literal[
+    "pid", "super-twisting", "variable-structure", "dynamic-super-twisting"
+]
+GAIN_UNITS = {
+    "proportional": "1/s^2",
+    "integral": "1/s^3",
+    "derivative": "1/s",
+    "slope": "1/s",
+    "root": "rad^0.5/s^1.5",
+    "twisting": "rad/s^3",
+    "switching": "rad/s^2",
+    "boundary": "rad/s",
+    "boost": "",
+    "boost_angle": "rad",
+    "braking": "",
+}
+LAW_GAINS: dict[LawName, tuple[str, ...]] = {
+    "pid": ("proportional", "integral", "derivative", "braking"),
+    "super-twisting": ("slope", "root", "twisting", "braking"),
+    "variable-structure": ("slope", "switching", "boundary", "braking"),
+    "dynamic-super-twisting": (
+        *("slope", "root", "twisting", "switching", "boundary"),
+        *("boost", "boost_angle", "braking"),
+    ),
+}
+# The share of the torque that gyroscopic coupling may take at the fastest approach.
+GYROSCOPIC_SHARE = 0.4
+TINY = 1e-30
+
+
+def response_time(
+    inertia: Array, torque: float, sample_time: float, rate_noise: float = 0.0
+) -> float:
+    """The time scale of the default gains: a sample, or longer where noise would saturate them."""
+    return max(sample_time, 2 * rate_noise * float(np.linalg.norm(inertia, 2)) / torque)
+
+
+def default_gains(
+    law: LawName, inertia: Array, torque: float, sample_time: float, rate_noise: float = 0.0
+) -> dict[str, float]:
+    """Gains from the acceleration a that is guaranteed about every axis, and the response time T.
+
+    In units of a and T every spacecraft is the same sampled double integrator, so one set of
+    ratios serves all: a rate loop near 0.25 / T around an angle loop near 0.06 / T.
+
+    Parameters
+    ----------
+    torque
+        The torque available in every direction.
+    rate_noise
+        The standard deviation of one gyro reading.
+    """
+    require_known("law", [law], LAW_GAINS)
+    require_positive(torque=torque, sample_time=sample_time)
+    a = torque / float(np.linalg.norm(inertia, 2))
+    T = response_time(inertia, torque, sample_time, rate_noise)
+    gains = {
+        "proportional": 0.03 / T**2,
+        "integral": 0.0008 / T**3,
+        "derivative": 0.25 / T,
+        "slope": 0.12 / T,
+        "root": 0.2 * math.sqrt(a / T),
+        "twisting": 0.005 * a / T,
+        "switching": 2 * a,
+        "boundary": 8 * a * T,
+        "boost": 3.0,
+        "boost_angle": 30 * a * T**2,
+        "braking": 0.6,
+    }
+    if law == "dynamic-super-twisting":
+        # Two laws add up, and the boost restores their authority away from the target.
+        gains |= {name: 0.4 * gains[name] for name in ("root", "switching", "twisting")}
+    return {name: gains[name] for name in LAW_GAINS[law]}
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """An attitude with its rate and acceleration in its own axes, as expressions."""
+
+    attitude: Any
+    rate: Any
+    acceleration: Any = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """One of the laws, as expressions.
+
+    Parameters
+    ----------
+    gains
+        Numbers or symbols, by the names in `LAW_GAINS`.
+    torque
+        The torque available in every direction.
+    rate_limit
+        The fastest approach to the reference, such as a share of the gyro's range.
+    """
+
+    law: LawName
+    gains: Mapping[str, Any]
+    inertia: Array
+    torque: float
+    rate_limit: float = math.inf
+
+    def __call__(self, body: Motion, reference: Motion, integral: Any) -> tuple[Any, Any]:
+        """The torque to ask for, and the rate of the `integral`, which is an acceleration."""
+        gains, J = self.gains, sparse(self.inertia)
+        error = difference(reference.attitude, body.attitude)
+        to_body = matrix(conjugate(error))
+        rate_error = body.rate - to_body @ reference.rate
+        if self.law == "pid":
+            slope = gains["proportional"] / gains["derivative"]
+            approach, near = self._approach(error[1:], slope)
+            demand = integral - gains["derivative"] * (rate_error + approach)
+            return J @ demand, -gains["integral"] * near * error[1:]
+        sigma = rate_error + self._approach(error[1:], gains["slope"])[0]
+        boost, torque, twist = self._boost(error[1:]), ca.SX.zeros(3), ca.SX.zeros(3)
+        if self.law != "variable-structure":
+            root = boost * gains["root"] * ca.sqrt(ca.fabs(sigma)) * ca.sign(sigma)
+            torque, twist = J @ (integral - root), -boost * gains["twisting"] * ca.sign(sigma)
+        if self.law != "super-twisting":
+            # The equivalent control, which holds sigma still (Eq. 11).
+            follow = to_body @ reference.acceleration - ca.cross(rate_error, body.rate)
+            follow -= self._approach_rate(error, rate_error)
+            layer = ca.fmin(ca.fmax(sigma / gains["boundary"], -1), 1)
+            torque += J @ (follow - boost * gains["switching"] * layer)
+            torque += ca.cross(body.rate, J @ body.rate)
+        return torque, twist
+
+    def _boost(self, vector: Any) -> Any:
+        """The dynamic law's schedule: 1 on target, rising to `boost` beyond `boost_angle`."""
+        if self.law != "dynamic-super-twisting":
+            return 1
+        square = 4 * ca.sumsqr(vector)
+        return 1 + (self.gains["boost"] - 1) * square / (square + self.gains["boost_angle"] ** 2)
+
+    def _approach(self, vector: Any, slope: Any) -> tuple[Any, Any]:
+        """The surface's term `slope * vector`, cut to a rate from which the thrusters can stop.
+
+        Without the cut, a slope fit for fine pointing overshoots a large turn many times over.
+        Also returns whether the error is small enough to be left uncut.
+        """
+        size = ca.sqrt(ca.sumsqr(vector) + TINY)
+        moment = ca.sqrt(ca.sumsqr(sparse(self.inertia) @ vector) + TINY) / size
+        braking = self.gains["braking"] * self.torque / moment
+        # The line meets the braking parabola, with equal slopes, at this size.
+        joint = 2 * braking / slope**2
+        stopping = ca.sqrt(2 * braking * (2 * ca.fmax(size, joint) - joint))
+        spread = float(np.ptp(np.linalg.eigvalsh(self.inertia))) + TINY
+        fastest = min(self.rate_limit, math.sqrt(2 * GYROSCOPIC_SHARE * self.torque / spread))
+        allowed = ca.fmin(stopping, fastest) / size
+        return ca.fmin(slope, allowed) * vector, slope <= allowed
+
+    def _approach_rate(self, error: Any, rate_error: Any) -> Any:
+        vector, motion = ca.SX.sym("vector", 3), product(error, ca.vertcat(0, rate_error / 2))[1:]
+        change = ca.jtimes(self._approach(vector, self.gains["slope"])[0], vector, motion)
+        return ca.substitute(change, vector, error[1:])
