@@ -23,17 +23,21 @@ def integration_error(
     if loop.plant.sample_time or not n:
         return 0.0
     with np.errstate(all="ignore"):
-        moves = np.nan_to_num(np.abs(carries[:, :n] - starts) / (sizes + 1e-300), nan=np.inf)
-        spread = np.linspace(0, len(starts) - 1, PROBES - 4).astype(int)
-        probes = np.append(spread, np.resize(moves.argmax(axis=0)[np.argsort(-moves.max(0))], 4))
+        moves = np.abs(np.subtract(carries[:, :n].T, starts.T, order="C"))
+        # argmax takes a NaN as the largest, and so must the ranking.
+        largest = moves.argmax(axis=1)
+        ranking = np.argsort(moves[range(n), largest] / (sizes + 1e-300))[::-1]
+        spread = np.arange(PROBES - 4) * (len(starts) - 1) // (PROBES - 5)
+        probes = np.append(spread, np.resize(largest[ranking], 4))
         x, u, at = starts[probes], carries[probes, n : n + m], drives[probes]
         finer = loop.advance(2 * substeps, PROBES)(x, u, at.t, at.t_end, at.w, at.w_end)[0]
-        A = np.nan_to_num(loop.state_jacobians(PROBES)(x, u, at.t, at.w)[0].reshape(-1, n, n))
-        terms = (at.t_end - at.t) * np.einsum("kij,kj->ki", np.abs(A), np.abs(x))
+        A = np.abs(loop.state_jacobians(PROBES)(x, u, at.t, at.w)[0].reshape(-1, n, n))
+        A = np.fmin(np.fmax(A, 0.0), np.finfo(float).max)
+        terms = (at.t_end - at.t) * np.einsum("kij,kj->ki", A, np.abs(x))
         scale = np.maximum(sizes, np.abs(finer)) + CANCELLATION_FLOOR * terms
         errors = np.abs(finer - carries[probes, :n]) / (scale + 1e-300)
     usable = np.isfinite(u).all(axis=1) & np.isfinite(finer).all(axis=1)
-    return float(np.nan_to_num(errors[usable], nan=np.inf).max(initial=0.0))
+    return float(np.fmin(errors[usable], np.inf).max(initial=0.0))
 
 
 def stable_substeps(loop: Loop, x: Array, drives: Drives) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from plants.errors import InputError
 from plants.signals import as_vector, names
 from plants.simulation.batch import Buffered
-from plants.simulation.loop import Loop
+from plants.simulation.loop import NESTING, Loop
 from plants.validate import Array, finite_array, require_known, require_non_negative
 
 MAX_STEPS = 200_000_000
@@ -64,7 +64,7 @@ class DriveSource:
         require_known("parameter or uncommanded input", external, externals)
         require_known("noisy signal", noise, [*measurements, *externals])
         require_non_negative(**{f"the noise on {name}": size for name, size in noise.items()})
-        self._varying = {externals.index(n): f for n, f in external.items() if callable(f)}
+        self.varying = {externals.index(n): f for n, f in external.items() if callable(f)}
         constants = {n: 0.0 if callable(value) else value for n, value in external.items()}
         parameters = {n: v for n, v in constants.items() if n in names(loop.plant.parameters)}
         loop.plant.parameter_vector(parameters)
@@ -86,17 +86,21 @@ class DriveSource:
         """The next `count` drives, or fewer at the end of the flight."""
         times = self._next_times(count)
         size, width = len(times) - 1, len(self._names)
-        w = np.tile(self._constants, (size + 1, 1))
-        for index, function in self._varying.items():
-            w[:, index] = finite_array(f"external signal '{self._names[index]}'", function(times))
-        noise = np.zeros((size, len(self._deviations)))
+        # Filled a signal at a time, and so with the samples along each row.
+        w = np.repeat(self._constants[:, None], size + 1, axis=1)
+        for index, function in self.varying.items():
+            w[index] = finite_array(f"external signal '{self._names[index]}'", function(times))
+        columns = np.zeros((2 + width + len(self._deviations), size))
+        columns[: 2 + 2 * width] = np.vstack([times[:-1], times[1:], w[:, :-1], w[:, 1:]])
         noisy = np.flatnonzero(self._deviations)
-        noise[:, noisy] = self._random.standard_normal((size, len(noisy))) * self._deviations[noisy]
-        held = noise[:, :width]
-        parts = [times[:-1], times[1:], w[:-1] + held, w[1:] + held, noise[:, width:]]
+        draws = self._random.standard_normal((size, len(noisy))) * self._deviations[noisy]
+        for index, draw in zip(noisy.tolist(), draws.T, strict=True):
+            columns[2 + width + index] += draw
+            if index < width:
+                columns[2 + index] += draw
         self._time, self._made = times[-1], self._made + size
         require_few_steps(self._made)
-        return Drives(np.column_stack(parts), width)
+        return Drives(columns.T, width)
 
     def _next_times(self, count: int) -> Array:
         if self._time >= self._end:
@@ -130,7 +134,7 @@ def block_clock(loop: Loop, count: int) -> float | Buffered:
     if fixed and (isinstance(clock, ca.Function) or not math.isclose(clock or fixed, fixed)):
         raise InputError(f"the plant is discrete, so the law's sample time must be {fixed:g} s too")
     if isinstance(clock, ca.Function):
-        return Buffered(clock.mapaccum(count))
+        return Buffered(clock.mapaccum(count, NESTING))
     if not (period := clock or fixed):
         raise InputError("a continuous law cannot be flown; give it a sample_time")
     return float(period)

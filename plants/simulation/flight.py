@@ -1,6 +1,7 @@
 """The record of a flight, and the recorder that keeps it small."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,8 @@ class Recorder:
         self.count = 0
         self.integrals = np.zeros(width)
         self.square_integrals = np.zeros(width)
-        self._blocks: list[Array] = [np.empty((3, 0, width))]
+        # Values, lower envelope and upper envelope.
+        self._store = np.empty((3, 0, width))
 
     def add(self, rows: Array, holds: Array) -> None:
         """Record consecutive samples, each held for its entry of `holds`."""
@@ -95,31 +97,40 @@ class Recorder:
             return
         with np.errstate(over="ignore", invalid="ignore"):
             self.integrals += holds @ rows
-            self.square_integrals += np.einsum("i,ij,ij->j", holds, rows, rows)
+            self.square_integrals += holds @ (rows * rows)
+        while self.count + len(rows) > self.capacity * self.stride:
+            _thin(self.kept(), 2, self._store)
+            self.stride *= 2
         # The first rows may belong to the last kept sample's envelope.
-        tail = min(-self.count % self.stride, len(rows))
+        tail, used = min(-self.count % self.stride, len(rows)), self.kept().shape[1]
         if tail:
-            _, lowest, highest = self._blocks[-1][:, -1]
+            _, lowest, highest = self._store[:, used - 1]
             np.minimum(lowest, rows[:tail].min(axis=0), out=lowest)
             np.maximum(highest, rows[:tail].max(axis=0), out=highest)
-        if tail < len(rows):
-            rest = rows[tail:]
-            self._blocks.append(_thinned(rest, rest, rest, self.stride))
         self.count += len(rows)
-        while self.count > self.capacity * self.stride:
-            values, lowest, highest = self.kept()
-            self._blocks = [_thinned(values, lowest, highest, 2)]
-            self.stride *= 2
+        self._make_room(used)
+        _thin([rows[tail:]] * 3, self.stride, self._store[:, used:])
+
+    def _make_room(self, used: int) -> None:
+        needed = -(-self.count // self.stride)
+        if needed > self._store.shape[1]:
+            larger = np.empty((3, min(self.capacity, 16 * needed), len(self.integrals)))
+            larger[:, :used] = self._store[:, :used]
+            self._store = larger
 
     def kept(self) -> Array:
-        """Values, lower envelope and upper envelope, stacked."""
-        return np.concatenate(self._blocks, axis=1)
+        """Values, lower envelope and upper envelope, stacked. The next `add` overwrites them."""
+        return self._store[:, : -(-self.count // self.stride)]
 
 
-def _thinned(values: Array, lowest: Array, highest: Array, stride: int) -> Array:
-    if stride == 1:
-        return np.stack([values, lowest, highest])
-    starts = np.arange(0, len(values), stride)
-    return np.stack(
-        [values[starts], np.minimum.reduceat(lowest, starts), np.maximum.reduceat(highest, starts)]
-    )
+def _thin(parts: Any, stride: int, out: Array) -> None:
+    """Write each group of `stride` rows (a power of two) as its first, least and greatest."""
+    values, lowest, highest = parts
+    groups = -(-len(values) // stride)
+    out[0, :groups] = values[::stride]
+    for target, rows, pick in ((out[1], lowest, np.minimum), (out[2], highest, np.maximum)):
+        # Pairing whole rows is several times quicker than reducing along the first axis.
+        for _ in range(stride.bit_length() - 1 if len(rows) > groups else 0):
+            even = rows if len(rows) % 2 == 0 else np.vstack([rows, rows[-1]])
+            rows = pick(even[::2], even[1::2])
+        target[:groups] = rows

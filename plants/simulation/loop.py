@@ -17,6 +17,8 @@ from plants.validate import require_known
 
 # Beyond this, Runge-Kutta steps are looped over instead of written out.
 MOST_UNROLLED_STEPS = 16
+# CasADi nests its loops in groups of this size. Two levels build faster than its default four.
+NESTING = {"base": 50}
 
 
 class Loop:
@@ -51,7 +53,8 @@ class Loop:
         self.carry = ca.vertcat(self.x, self.u, self.memory)
         self.drive = ca.vertcat(self.t, self.t_end, self.w, self.w_end, self.noise)
         self._define_record(monitors, monitor_units)
-        self._functions: dict[tuple[str, int, int], Buffered] = {}
+        self._functions: dict[tuple[Any, ...], Buffered] = {}
+        self._integrators: dict[int, ca.Function] = {}
 
     def _inputs_and_parameters(self, u: Any, w: Any) -> tuple[Any, Any]:
         external = {signal.name: w[index] for index, signal in enumerate(self.externals)}
@@ -116,11 +119,21 @@ class Loop:
 
     def integrator(self, substeps: int) -> ca.Function:
         """(x, u, t, t_end, w, w_end) to the state at t_end, by the classical Runge-Kutta method."""
+        if substeps not in self._integrators:
+            self._integrators[substeps] = self._runge_kutta(substeps)
+        return self._integrators[substeps]
+
+    @cached_property
+    def _rate(self) -> ca.Function:
+        rate = self.plant.dynamics(self.t, self.x, *self._inputs_and_parameters(self.u, self.w))
+        return ca.Function("rate", [self.t, self.x, self.u, self.w], [rate], {"cse": True})
+
+    def _runge_kutta(self, substeps: int) -> ca.Function:
         arguments = [self.x, self.u, self.t, self.t_end, self.w, self.w_end]
 
         def rate(x: Any, share: Any) -> Any:
             t, w = self.t + share * (self.t_end - self.t), self.w + share * (self.w_end - self.w)
-            return self.plant.dynamics(t, x, *self._inputs_and_parameters(self.u, w))
+            return self._rate(t, x, self.u, w)
 
         if self.plant.sample_time:
             return ca.Function("advance", arguments, [rate(self.x, 0)])
@@ -142,30 +155,37 @@ class Loop:
         states = part.mapaccum(starts.numel())(outer[0], starts, *outer[1:])
         return ca.Function("advance", outer, [states[:, -1]], {"never_inline": True})
 
-    def _actuate(self, commands: Any, memory: Any, measured: Any, substeps: int) -> list[Any]:
+    def _actuate(
+        self, commands: Any, memory: Any, measured: Any, substeps: int, w_end: Any
+    ) -> list[Any]:
         """The next carry, the record of this sample, and the events' conditions at its end."""
         inputs = names(self.plant.inputs)
         asked = self._inputs_and_parameters(self.u, self.w)[0]
         wanted = dict(zip(inputs, ca.vertsplit(asked), strict=True))
         wanted |= {name: commands[i] for i, name in enumerate(names(self.law.commands))}
         u = column(saturate(wanted, self.plant.limits).values())
-        x = self.integrator(substeps)(self.x, u, self.t, self.t_end, self.w, self.w_end)
+        x = self.integrator(substeps)(self.x, u, self.t, self.t_end, self.w, w_end)
         seen = self.observe(self.t, ca.vertcat(self.x, u, self.memory), self.w)
         return [
             column([x, u, memory]),
             column([self.t, seen, measured, self.memory[: len(self.law.recorded_memory), 0]]),
-            self.conditions(self.t_end, x, u, self.w_end),
+            self.conditions(self.t_end, x, u, w_end),
         ]
 
-    def samples(self, substeps: int, count: int) -> Buffered:
-        """(carry, drives) to the carries, records and conditions of `count` samples in a row."""
-        key = "samples", substeps, count
+    def samples(self, substeps: int, count: int, varying: frozenset[int]) -> Buffered:
+        """(carry, drives) to the carries, records and conditions of `count` samples in a row.
+
+        Only the external signals at the places in `varying` change within a sample, so what
+        depends on the others alone is worked out once for all Runge-Kutta stages.
+        """
+        key = "samples", substeps, count, varying
         if key not in self._functions:
             measured = self.sense(self.carry, self.drive)
             commands, memory = self.law.step(self.t, measured, self.memory)
-            results = self._actuate(commands, memory, measured, substeps)
+            ends = ((self.w_end if i in varying else self.w)[i] for i in range(len(self.externals)))
+            results = self._actuate(commands, memory, measured, substeps, column(ends))
             sample = ca.Function("sample", [self.carry, self.drive], results, {"cse": True})
-            self._functions[key] = Buffered(sample.mapaccum(count))
+            self._functions[key] = Buffered(sample.mapaccum(count, NESTING))
         return self._functions[key]
 
     def sample_with_commands(self, substeps: int) -> Buffered:
@@ -175,7 +195,7 @@ class Loop:
             groups = self.law.commands, self.law.memory, self.law.measurements
             commands, memory, measured = (ca.SX.sym("v", len(group)) for group in groups)
             arguments = [self.carry, self.drive, commands, memory, measured]
-            results = self._actuate(commands, memory, measured, substeps)
+            results = self._actuate(commands, memory, measured, substeps, self.w_end)
             self._functions[key] = Buffered(ca.Function("sample", arguments, results))
         return self._functions[key]
 

@@ -1,7 +1,7 @@
 """Flies a plant under a sampled law, in compiled blocks of samples."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -93,7 +93,7 @@ class Simulator:
         drives = source.take(BLOCK)
         law, x = self.loop.law, as_vector("state", self.loop.plant.states, start)
         stored = dict(zip(names(law.memory), law.initial_memory, strict=True)) | dict(memory or {})
-        run = _Run(self, x, as_vector("memory", law.memory, stored), drives)
+        run = _Run(self, x, as_vector("memory", law.memory, stored), drives, source.varying)
         while len(drives) and run.stopped_by is None:
             left = drives[run.fly_block(drives) :]
             drives = left if len(left) else source.take(BLOCK)
@@ -118,10 +118,18 @@ def simulate(
     return simulator.fly(start, duration, external=external, noise=noise, seed=seed)
 
 
+def _any_in_row(flags: Any) -> Any:
+    """Reducing short rows is slow, and there is seldom a flag to find."""
+    return flags.any(axis=1) if flags.any() else np.zeros(len(flags), dtype=bool)
+
+
 class _Run:
     """The changing state of one flight."""
 
-    def __init__(self, simulator: Simulator, x: Array, memory: Array, drives: Drives) -> None:
+    def __init__(
+        self, simulator: Simulator, x: Array, memory: Array, drives: Drives, varying: Iterable[int]
+    ) -> None:
+        self.varying = frozenset(varying)
         self.simulator, self.loop = simulator, simulator.loop
         loop, self.n, self.m = self.loop, len(x), len(self.loop.plant.inputs)
         self.carry = np.concatenate([x, np.zeros(self.m), memory])
@@ -161,7 +169,7 @@ class _Run:
         # A short flight should not pay for a whole block.
         count = min(BLOCK, 4 ** math.ceil(math.log(len(drives), 4)))
         while True:
-            results = self.loop.samples(self.substeps, count)(self.carry, drives.rows)
+            results = self.loop.samples(self.substeps, count, self.varying)(self.carry, drives.rows)
             if flown := self._accept([result[: len(drives)] for result in results], drives):
                 return flown
 
@@ -189,11 +197,11 @@ class _Run:
         """Keep the samples up to the first event. Keep none if the steps had to be refined."""
         carries, records, conditions = results
         armed = np.vstack([self.armed, conditions[:-1] < 0])
-        finite: Any = np.isfinite(carries).all(axis=1)
-        special = (armed & (conditions >= 0)).any(axis=1) | ~finite
+        finite = ~_any_in_row(~np.isfinite(carries))
+        special = _any_in_row(armed & (conditions >= 0)) | ~finite
         count = int(np.argmax(special)) + 1 if special.any() else len(drives)
         starts = np.vstack([self.carry[: self.n], carries[: count - 1, : self.n]])
-        sizes = np.maximum(self.sizes, np.abs(starts).max(axis=0))
+        sizes = np.maximum(self.sizes, np.abs(starts.T, order="C").max(axis=1))
         if probe:
             block = carries[:count], drives[:count]
             error = integration_error(self.loop, self.substeps, starts, *block, sizes)
