@@ -145,14 +145,14 @@ def _join(
     paths, times = [origin], []
     for index, phase in enumerate(mission.phases):
         target, begin, slew = partial(mission.target, index), float(begins[index]), None
-        between = partial(Slew.between, paths[-1], target)
+        between, most = partial(Slew.between, paths[-1], target), mission.horizon - begin
         if slews == "early" and index and phase.burn and not mission.phases[index - 1].burn:
             room = begin - float(begins[index - 1]) - least
             slew = limits.shortest(partial(_ending_at, between, begin, dt), least, room)
             # With too little room, start as soon as possible and finish late.
-            slew = slew or limits.shortest(partial(between, begin - room), room, mission.duration)
+            slew = slew or limits.shortest(partial(between, begin - room), room, room + most)
         elif slews != "none":
-            slew = limits.shortest(partial(between, begin), least, mission.duration)
+            slew = limits.shortest(partial(between, begin), least, most)
         paths.append(slew or target)
         times.append((begin, slew.start, slew.start + slew.duration) if slew else (begin,) * 3)
     ends = [leaves for _, leaves, _ in times[1:]] + [float(begins[-1])]

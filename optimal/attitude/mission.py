@@ -1,5 +1,6 @@
 """A timeline of pointing phases, with the orbit that perfect pointing would fly."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -85,6 +86,11 @@ class Mission:
     def duration(self) -> float:
         return float(self.starts[-1])
 
+    @property
+    def horizon(self) -> float:
+        """The orbit is known until then, so that a slew may be planned to run past the end."""
+        return self.duration + 2 * math.pi / self.orbit.fastest_rate
+
     @cached_property
     def knots(self) -> Array:
         count = math.ceil(self.duration * self.orbit.fastest_rate / KNOT_ANGLE)
@@ -100,16 +106,17 @@ class Mission:
 
     @cached_property
     def _sun(self) -> CubicSpline:
-        times = np.linspace(0, self.duration, 4 + math.ceil(self.duration / DAY))
+        times = np.linspace(0, self.horizon, 4 + math.ceil(self.horizon / DAY))
         return CubicSpline(times, geocentric_position(SUN, self.epoch, times))
 
     @cached_property
     def elements(self) -> CubicSpline:
         """Maps times to rows of (p, f, g, h, k, L, mass), with perfect pointing."""
         rates = Buffered(equinoctial_orbit(self.j2).dynamics)
-        x, rows = np.append(self.orbit.equinoctial(), self.mass), np.empty((len(self.knots), 7))
-        for index in range(len(self.phases)):
-            span = self.starts[index : index + 2]
+        beyond = np.linspace(self.duration, self.horizon, math.ceil(2 * math.pi / KNOT_ANGLE))
+        knots = np.append(self.knots, beyond[1:])
+        x, rows = np.append(self.orbit.equinoctial(), self.mass), np.empty((len(knots), 7))
+        for index, span in enumerate(itertools.pairwise([*self.starts, self.horizon])):
             arc = solve_ivp(
                 lambda t, x, i=index: rates(t, x, self._inputs(i, t, x), 0.0)[0][0].copy(),
                 span,
@@ -125,13 +132,13 @@ class Mission:
                     f"the orbit falls into the atmosphere or escapes after {arc.t[-1]:.0f} s; "
                     "shorten the burns, or steer them another way"
                 )
-            inside, x = (self.knots >= span[0]) & (self.knots <= span[1]), arc.y[:, -1]
+            inside, x = (knots >= span[0]) & (knots <= span[1]), arc.y[:, -1]
             if inside.any():
-                rows[inside] = arc.sol(self.knots[inside]).T
-        return CubicSpline(self.knots, rows)
+                rows[inside] = arc.sol(knots[inside]).T
+        return CubicSpline(knots, rows)
 
     def _inputs(self, index: int, t: float, x: Array) -> Array:
-        if not (self.main_thruster and self.phases[index].burn):
+        if not (self.main_thruster and index < len(self.phases) and self.phases[index].burn):
             return np.zeros(4)
         force = self._target(index, np.array([t]), x[None]).apply(self.main_thruster.force)
         return np.append(force, self.main_thruster.flow)

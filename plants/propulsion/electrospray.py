@@ -10,7 +10,6 @@ from plants.bodies import STANDARD_GRAVITY
 from plants.errors import InputError
 from plants.validate import require_non_negative, require_positive
 
-NEWTON_STEPS = 3
 LEAST_ONSET = 0.25
 NEVER = 40.0  # standard deviations
 
@@ -87,9 +86,10 @@ class EmitterPair:
         """The voltage and current that give a thrust, as numbers or expressions."""
         onset, throttle = self.onset_voltage / self.voltage, thrust / self.thrust
         # The root of the relative voltage solves x^3 - onset x = (1 - onset) throttle.
+        # Newton's method finds it to seven digits in these few steps.
         x = math.sqrt(onset) + (1 - math.sqrt(onset)) * throttle
         load = (1 - onset) * throttle
-        for _ in range(NEWTON_STEPS):
+        for _ in range(3 if onset > 0.5 else 4):
             square = x * x
             x = (2 * square * x + load) / (3 * square - onset)
         return self.voltage * x * x, self.full_flow * self.charge_per_mass * throttle / x

@@ -34,12 +34,16 @@ def torque_allocation(craft: Spacecraft) -> Allocation:
 
 @dataclass(frozen=True, eq=False)
 class AttitudeController:
-    """The flight software of a spacecraft. `gains` that are left out take their defaults."""
+    """The flight software of a spacecraft.
+
+    `gains` that are left out take their defaults. `feedforward` is that of `Feedback`.
+    """
 
     craft: Spacecraft
     sample_time: float
     name: LawName = "dynamic-super-twisting"
     gains: Mapping[str, float] = field(default_factory=dict)
+    feedforward: bool = True
 
     def __post_init__(self) -> None:
         require_positive(sample_time=self.sample_time, **self.gains)
@@ -105,7 +109,9 @@ class AttitudeController:
             gather(s, "reference_acceleration"),
         )
         rate_limit = GYRO_RANGE_SHARE * craft.gyro.range
-        feedback = Feedback(self.name, gains, craft.inertia, self.torque, rate_limit)
+        feedback = Feedback(
+            self.name, gains, craft.inertia, self.torque, rate_limit, self.feedforward
+        )
         integral, started = gather(s, "integral"), estimate.memory["started"]
         body = Motion(estimate.attitude, estimate.rate + catch_up)
         demand, growth = feedback(body, reference, integral)

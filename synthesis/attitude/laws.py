@@ -57,7 +57,7 @@ def default_gains(
     """Gains from the acceleration a that is guaranteed about every axis, and the response time T.
 
     In units of a and T every spacecraft is the same sampled double integrator, so one set of
-    ratios serves all: a rate loop near 0.25 / T around an angle loop near 0.06 / T.
+    ratios serves all: a rate loop near 0.25 / T around an angle loop near 0.1 / T.
 
     Parameters
     ----------
@@ -74,7 +74,7 @@ def default_gains(
         "proportional": 0.03 / T**2,
         "integral": 0.0008 / T**3,
         "derivative": 0.25 / T,
-        "slope": 0.12 / T,
+        "slope": 0.2 / T,
         "root": 0.2 * math.sqrt(a / T),
         "twisting": 0.005 * a / T,
         "switching": 2 * a,
@@ -85,7 +85,8 @@ def default_gains(
     }
     if law == "dynamic-super-twisting":
         # Two laws add up, and the boost restores their authority away from the target.
-        gains |= {name: 0.4 * gains[name] for name in ("root", "switching", "twisting")}
+        shares = {"root": 0.25, "twisting": 0.4, "switching": 0.4}
+        gains |= {name: share * gains[name] for name, share in shares.items()}
     return {name: gains[name] for name in LAW_GAINS[law]}
 
 
@@ -110,6 +111,9 @@ class Feedback:
         The torque available in every direction.
     rate_limit
         The fastest approach to the reference, such as a share of the gyro's range.
+    feedforward
+        Give PID and super-twisting the torque that the reference needs, without which they lag
+        through a slew and overshoot its end. The paper does not; its other two laws contain it.
     """
 
     law: LawName
@@ -117,26 +121,31 @@ class Feedback:
     inertia: Array
     torque: float
     rate_limit: float = math.inf
+    feedforward: bool = True
 
     def __call__(self, body: Motion, reference: Motion, integral: Any) -> tuple[Any, Any]:
         """The torque to ask for, and the rate of the `integral`, which is an acceleration."""
         gains, J = self.gains, sparse(self.inertia)
         error = difference(reference.attitude, body.attitude)
         to_body = matrix(conjugate(error))
-        rate_error = body.rate - to_body @ reference.rate
+        rate, acceleration = to_body @ reference.rate, to_body @ reference.acceleration
+        rate_error, torque = body.rate - rate, ca.SX.zeros(3)
+        if self.feedforward and self.law in ("pid", "super-twisting"):
+            torque = J @ acceleration + ca.cross(rate, J @ rate)
         if self.law == "pid":
             slope = gains["proportional"] / gains["derivative"]
             approach, near = self._approach(error[1:], slope)
             demand = integral - gains["derivative"] * (rate_error + approach)
-            return J @ demand, -gains["integral"] * near * error[1:]
+            return torque + J @ demand, -gains["integral"] * near * error[1:]
         sigma = rate_error + self._approach(error[1:], gains["slope"])[0]
-        boost, torque, twist = self._boost(error[1:]), ca.SX.zeros(3), ca.SX.zeros(3)
+        boost, twist = self._boost(error[1:]), ca.SX.zeros(3)
         if self.law != "variable-structure":
             root = boost * gains["root"] * ca.sqrt(ca.fabs(sigma)) * ca.sign(sigma)
-            torque, twist = J @ (integral - root), -boost * gains["twisting"] * ca.sign(sigma)
+            torque += J @ (integral - root)
+            twist = -boost * gains["twisting"] * ca.sign(sigma)
         if self.law != "super-twisting":
             # The equivalent control, which holds sigma still (Eq. 11).
-            follow = to_body @ reference.acceleration - ca.cross(rate_error, body.rate)
+            follow = acceleration - ca.cross(rate_error, body.rate)
             follow -= self._approach_rate(error, rate_error)
             layer = ca.fmin(ca.fmax(sigma / gains["boundary"], -1), 1)
             torque += J @ (follow - boost * gains["switching"] * layer)

@@ -64,7 +64,9 @@ def solve(design: AttitudeDesign, progress: Progress) -> list[Case]:
         label, gains = _label(choice, choices), settings.given_gains(choice.law)
         with blame(f"layouts.{choice.layout}"):
             craft = design.craft(choice.layout)
-            controller = AttitudeController(craft, settings.sample_time, choice.law, gains)
+            controller = AttitudeController(
+                craft, settings.sample_time, choice.law, gains, settings.feedforward
+            )
         if (choice.layout, choice.slews) not in plans:
             progress("Planning slews")
             plans[choice.layout, choice.slews] = plan_guidance(

@@ -52,6 +52,8 @@ class Controller(Table):
     gains: dict[str, dict[str, Value]] = Field(default_factory=dict)
     """By law and then by name, as in [controller.gains.pid]. Those left out follow from the
     inertia, the torque and the sample time."""
+    feedforward: bool = True
+    """Give PID and super-twisting the torque that the reference needs. The paper does not."""
     tuning_flights: Annotated[int, Field(ge=0, le=MAX_FLIGHTS)] = 0
     """Tune the gains that are left out on the efficiency, with this many flights for each law."""
 
