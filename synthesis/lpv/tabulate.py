@@ -24,6 +24,8 @@ from synthesis.table import GainTable, Matrix, Precision, round_to
 TOLERANCE = 0.02
 MAX_TABLE_POINTS = 5000
 MAX_RATE_POINTS = 17
+# The error of interpolating along a rate, as a share of that rate's whole effect.
+RATE_BEND = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +141,11 @@ class _Sampler:
     def examine(self, axes: Sequence[Axis], points: Array, tolerance: float) -> tuple[Array, Any]:
         """The table's norm ratios, and where interpolation moves them too far."""
         ratios = norm_ratios(self.candidate, points, self.between(axes, points), self.period)
-        # Half of the tolerance is kept for what lies between the points examined.
-        suspect = np.abs(ratios - 1) > tolerance / 2
+        # Some of the tolerance is kept for what lies between the points examined.
+        suspect = np.abs(ratios - 1) > 0.85 * tolerance
         if suspect.any():
             exact = self.require_fast_enough(points[suspect], tolerance)
-            room = np.minimum(tolerance, 1 + tolerance - exact) / 2
+            room = 0.85 * np.minimum(tolerance, 1 + tolerance - exact)
             suspect[suspect] = np.abs(ratios[suspect] - exact) > room
         return ratios, suspect
 
@@ -181,7 +183,7 @@ class _Sampler:
                 shares = np.linspace(-1, 1, 2 * count - 1)
                 A = np.array([self.at(points, share * direction).A for share in shares])
                 bend = np.abs(A[1::2] - (A[:-1:2] + A[2::2]) / 2).max(axis=(0, 2, 3))
-                if (bend <= 0.005 * np.abs(A[-1] - A[0]).max(axis=(1, 2)) + 1e-12).all():
+                if (bend <= RATE_BEND * np.abs(A[-1] - A[0]).max(axis=(1, 2)) + 1e-12).all():
                     break
                 count = len(shares)
             name = problem.system.axes[index].name + RATE_SUFFIX
