@@ -11,7 +11,7 @@ from synthesis.lpv.stack import Stack
 from synthesis.lpv.system import place
 
 # How loosely the command follows the applied one, relative to the controller's mid-band gain.
-SLACK = 0.5
+SLACK = 0.1
 
 
 def antiwindup_gains(candidate: Candidate, points: Array, sampled: Stack, period: float) -> Array:

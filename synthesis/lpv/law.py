@@ -50,7 +50,7 @@ def lpv_law(
     period, dynamic = table.sample_time, "Ak" in table.matrices
     if not period:
         raise InputError("the table is continuous; give tabulate a sample_time")
-    require_known("axis", follows, [axis.name for axis in system.axes])
+    require_followable(system, follows)
     ports = table.matrix("Dk" if dynamic else "K")
     states = table.matrix("Ak").rows if dynamic else ()
     limited = _rate_limited(system)
@@ -87,6 +87,16 @@ def lpv_law(
         initial_memory={signal.name: value for signal, value in scheduled.items()},
         lookups=tuple(lookups.values()),
     )
+
+
+def require_followable(system: LpvSystem, follows: Follows) -> None:
+    require_known("axis", follows, [axis.name for axis in system.axes])
+    for axis, free in zip(system.axes, system.unbounded, strict=True):
+        if axis.name in follows and not free and axis not in _rate_limited(system):
+            raise InputError(
+                f"{axis.name} cannot follow a signal, since the design holds it still; give it a "
+                "range and a rate above zero"
+            )
 
 
 def tracked(columns: Signals) -> Signals:

@@ -228,6 +228,8 @@ def run_clarabel(problem: Any, deadline: Deadline, equilibrate: bool = False) ->
                 tol_gap_rel=1e-6,
                 tol_feas=1e-10,
                 max_iter=100,
+                direct_solve_method="faer",
+                max_threads=1,
             )
     except BaseException as error:
         # A panic inside Clarabel is not an Exception, and its class cannot be imported.

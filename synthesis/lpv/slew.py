@@ -42,6 +42,8 @@ class Slew:
         How far an output passes its reference, as a share of its step.
     steady_rms
         The RMS error over the second half of the flight.
+    saturated_time
+        For how long a command is at one of the plant's limits.
     impulse
         The integral of the commands' magnitudes, summed.
     diverged

@@ -213,8 +213,10 @@ def _traced_plant(function: Callable[[Symbols], Any], axes: tuple[Axis, ...]) ->
 
 def parameter_symbols(axes: Sequence[Axis]) -> tuple[Any, Symbols]:
     """The parameters as a symbolic column, and by name."""
-    (_, p), symbols = declare(tuple(axis.signal for axis in axes))
-    return p, symbols
+    signals = tuple(axis.signal for axis in axes)
+    p = declare(signals)[0][1]
+    # Nothing scheduled may depend on time; as NaN, it is refused wherever it is used.
+    return p, Symbols(math.nan, (signals, p))
 
 
 def value_of(value: Scheduled, s: Symbols) -> Any:

@@ -133,9 +133,7 @@ def _require_valid(weight: Weight, role: Role, label: str, axes: Sequence[Axis])
     (p, s), points = parameter_symbols(axes), grid_array(denser(axes, 100))
 
     def sampled(values: Sequence[Any]) -> Any:
-        function = ca.Function("weight", [p], [column(values)], {"allow_free": True})
-        if function.has_free():
-            raise InputError(f"{label} depends on time; use the schedule's parameters only")
+        function = ca.Function("weight", [p], [column(values)])
         return evaluate(function, axes, points, f"{label}")[0][..., 0]
 
     def refuse(faulty: Any, fault: str, remedy: str) -> None:

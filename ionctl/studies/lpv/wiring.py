@@ -18,7 +18,7 @@ from plants.grid import Axis
 from plants.plant import Plant
 from plants.signals import Signals, Symbols, names
 from plants.validate import require_known
-from synthesis.lpv.law import sensed, tracked, with_errors
+from synthesis.lpv.law import require_followable, sensed, tracked, with_errors
 from synthesis.lpv.mixed_sensitivity import WeightedPlant, weigh
 from synthesis.lpv.problem import Problem, indices, partition, require_well_posed
 from synthesis.lpv.slew import DISTURBANCE
@@ -57,6 +57,8 @@ def set_up(design: LpvDesign) -> Setup:
     with blame("plant"):
         require_well_posed(problem)
     follows = {name: axis.follows for name, axis in design.schedule.items() if axis.follows}
+    with blame("schedule"):
+        require_followable(linear, follows)
     read = {name for formula in follows.values() for name in formula.variables}
     sensors = tuple(signal for signal in plant.outputs + plant.states if signal.name in read)
     measured = tuple(axis.signal for axis in linear.axes if axis.name not in follows)

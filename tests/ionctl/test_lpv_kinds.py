@@ -1,0 +1,163 @@
+import cloudpickle
+import numpy as np
+import pytest
+
+from ionctl import load_design, read_result, run_design
+from ionctl.studies import lpv
+from ionctl.study import no_progress
+from plants.maglev import maglev
+from synthesis import assert_margins, read_table, table_margins
+
+SPRING = """
+kind = "lpv"
+[plant]
+states = { x = "m", v = "m/s" }
+inputs = { F = "N" }
+dynamics = { x = "v", v = "(F - 2000 * (1 + q) * x - 3 * v) / 50" }
+outputs = { x = "x" }
+[schedule.q]
+range = [0, 4]
+points = 3
+follows = "(x / 0.01)^2"
+[weights]
+error = { x = { size = "1 cm", bandwidth = "0.5 Hz" } }
+control = { size = "200 N", bandwidth = "20 Hz" }
+disturbance = { size = 10 }
+[controller]
+sample_time = "2 ms"
+[simulation]
+duration = 6
+step = "15 mm"
+"""
+GUST = """
+kind = "lpv"
+[plant]
+inputs = ["gust", "u"]
+dynamics = { h = "v", v = "k * h + 1e-3 * gust + u / 200" }
+outputs = { z1 = "h / 1e-2", z2 = "u / 5" }
+[schedule.k]
+range = [-1, 2]
+points = 3
+rate = 0.5
+[synthesis]
+controls = ["u"]
+cross_check = true
+[controller]
+sample_time = 0.01
+[start]
+h = 0.01
+[simulation]
+duration = 20
+external = { k = "0.5 + sin(0.3 * t)" }
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [
+        ("maglev", 1.3406, 1.42),
+        ("rotating-plant", 0.90525, 0.925),
+        ("hidden-gain", 0.1944, 0.195),
+        ("mixed-sensitivity", 0.89508, 0.94),
+    ],
+)
+def test_examples_match_their_reference_values(name, least, most, example_output):
+    metrics = read_result(example_output(name)).metrics
+    assert metrics["gamma_grid"] == pytest.approx(least, rel=1e-3)
+    assert max(metrics["gamma_grid"], metrics["gamma_frozen"]) <= metrics["gamma"] <= most
+
+
+def test_the_rotors_slew_matches_its_reference_and_the_report_compares_it(example_output):
+    metrics = read_result(example_output("maglev")).metrics
+    assert metrics["settling_time"] == pytest.approx(344, rel=0.05)
+    assert metrics["steady_rms"] == pytest.approx(28e-6, rel=0.1)
+    assert metrics["saturated_time"] == 0
+    report = (example_output("maglev") / "report.html").read_text()
+    for words in ("S, T and KS", "Margins along p", "Best fixed", "PID", "evidence and not proof"):
+        assert words in report
+
+
+def test_an_exported_table_reads_back_for_a_users_margin_test(example_output):
+    table = read_table(example_output("maglev") / "gains.mat")
+    assert table["Ak"].shape[:2] == (4, 4)
+    assert_margins(table_margins(maglev(0.02), table, parts=1), disk_gain_db=6)
+    with pytest.raises(AssertionError, match="disk gain margin .* p = "):
+        assert_margins(table_margins(maglev(0.05), table, parts=1), disk_gain_db=6)
+
+
+def test_one_pickled_solution_flies_against_many_truths(examples):
+    design = load_design(
+        examples["maglev"], {"schedule.p.points": 3, "simulation.disturbance": 2e-8}
+    )
+    solution = cloudpickle.loads(cloudpickle.dumps(lpv.synthesise(design, no_progress)))
+
+    def metrics(truth):
+        return lpv.evaluate(design.changed(truth), solution, no_progress).metrics
+
+    # Half the inertia with half the thrust moves alike, but holding the disturbance costs double.
+    nominal, alike = metrics({}), metrics({"truth.inertia": 0.01, "truth.effectiveness": 0.5})
+    assert alike["impulse"] - nominal["impulse"] == pytest.approx(2e-8 * 6000, rel=0.3)
+    holding = 4e-6 * np.sin(0.1) - 2e-8
+    sprung = metrics({"truth.stiffness": "4 uN*m"})
+    assert sprung["impulse"] == pytest.approx(holding * 6000, rel=0.1)
+    outcome = lpv.evaluate(design.changed({"truth.inertia": 1.0}), solution, no_progress)
+    assert not outcome.checks[-1].passed
+
+
+def test_a_plant_whose_parameter_is_its_own_state_is_flown_as_the_nonlinear_one(tmp_path):
+    (tmp_path / "spring.toml").write_text(SPRING)
+    result = run_design(load_design(tmp_path / "spring.toml"))
+    assert result.passed
+    assert result.metrics["peak_input"] >= 2000 * (1 + 1.5**2) * 0.015 * 0.995
+    assert result.metrics["final_error"] < 2e-3 * 0.015
+
+
+def test_state_feedback_exports_k_and_passes_the_second_analysis(tmp_path, self_test):
+    (tmp_path / "gust.toml").write_text(GUST)
+    result = run_design(load_design(tmp_path / "gust.toml"), tmp_path / "out")
+    assert result.passed
+    assert result.metrics["gamma_independent"] <= result.metrics["gamma"]
+    assert result.metrics["final_error"] < 1e-6
+    table = read_table(tmp_path / "out/gains.npz")
+    for k in (-1.0, 0.3, 2.0):
+        closed = np.array([[0, 1], [k, 0]]) - np.array([[0], [1 / 200]]) @ table.at({"k": k})
+        assert np.linalg.eigvals(closed).real.max() < 0
+    assert self_test(tmp_path / "out/c").returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "status", "words"),
+    [
+        ("maglev", "weights.error.size=1 kg", 2, "weights.error.size"),
+        ("maglev", "weights.error.steady=0", 2, "weights.error"),
+        ("maglev", "weights.error.bandwith=1", 2, "did you mean 'bandwidth'"),
+        ("maglev", "schedule.p.rate=-1", 2, "schedule.p.rate"),
+        ("maglev", "schedule.p.rate=0", 2, "cannot follow"),
+        ("maglev", "schedule.p.follows=eror", 2, "did you mean 'error'"),
+        ("maglev", "schedule.p.points=5000", 2, "limit"),
+        ("maglev", "plant.inertia=-1", 2, "plant.inertia"),
+        ("maglev", "simulation.step=1 m", 2, "simulation.step"),
+        ("maglev", "truth.inertai=1", 2, "did you mean 'inertia'"),
+        ("maglev", "synthesis.back_off=0.9", 2, "synthesis.back_off"),
+        ("maglev", "synthesis.time_limit=1e-6", 3, "synthesis.time_limit"),
+        ("mixed-sensitivity", "weights.error.denominator=[1, -1]", 2, "unstable"),
+        ("mixed-sensitivity", "controller.sample_time=3", 3, "controller.sample_time"),
+        ("rotating-plant", "plant.outputs.effort2=x1", 2, "'u2' costs nothing"),
+        ("rotating-plant", "synthesis.basis=[1]", 3, "add functions to basis"),
+        ("rotating-plant", 'synthesis.measurements=["y3"]', 2, "synthesis.measurements"),
+        ("hidden-gain", "plant.A=[[0, 1], [0, 0]]", 3, "the gain is infinite"),
+        ("hidden-gain", 'analysis.basis=["1", "dleta"]', 2, "did you mean 'delta'"),
+    ],
+)
+def test_refusals_name_the_key_or_the_cause(name, change, status, words, examples, cli, tmp_path):
+    code, printed = cli("run", examples[name], "--set", change, "--out", tmp_path / "out")
+    assert (code, words in " ".join(printed.split())) == (status, True), printed
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_missing_control_weight_is_explained(examples, cli, tmp_path):
+    lines = examples["mixed-sensitivity"].read_text().splitlines()
+    (tmp_path / "a.toml").write_text("\n".join(n for n in lines if not n.startswith("control")))
+    code, printed = cli("check", tmp_path / "a.toml")
+    assert code == 2
+    assert "weights.control: the control weight is missing" in printed

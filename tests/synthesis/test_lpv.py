@@ -1,0 +1,278 @@
+from dataclasses import replace
+
+import casadi as ca
+import control as ct
+import numpy as np
+import pytest
+import scipy.linalg
+
+from plants import Axis, GriddedSystem, InputError, NoSolutionError, linear_system, to_control
+from plants.maglev import maglev
+from synthesis.lpv.certificate import certify
+from synthesis.lpv.design import l2_gain, synthesise_lpv
+from synthesis.lpv.independent import independent_gain
+from synthesis.lpv.mixed_sensitivity import mixed_sensitivity
+from synthesis.lpv.system import lpv_system
+from synthesis.lpv.weights import Weight
+
+s = ct.tf("s")
+DELTA = Axis("d", np.linspace(-1, 1, 10))
+UNIT = Axis("p", np.linspace(0, 1, 3))
+
+
+def hidden(v):
+    return [[-1, 0], [0, -1]], [[1], [v.d]], [[v.d, -1]], [[0]]
+
+
+def cubic(v):
+    return [1, v.d, v.d**2, v.d**3]
+
+
+def rotor_design(inertia=0.02, torque=1e-6, size=1e-3, span=100, rate=0.2, points=5, **options):
+    def bandwidth(v):
+        return np.sqrt(0.05 * torque / (inertia * size)) * span ** (-v.p / 2)
+
+    axis = Axis("p", np.linspace(0, 1, points))
+    plant = lpv_system(maglev(inertia, torque), [axis], {"p": lambda v: rate * bandwidth(v)})
+    error = Weight(lambda v: size * span**v.p, bandwidth)
+    control = Weight(torque, lambda v: 20 * bandwidth(v))
+    return mixed_sensitivity(plant, error, control, Weight(0.05 * torque), **options)
+
+
+def frozen_norm(design, point=None):
+    """By python-control, from the matrices in SI."""
+    P, K = design.problem.system.at(point), design.at(point)
+    loop = ct.ss(P.A, P.B, P.C, P.D).lft(ct.ss(K.A, K.B, K.C, K.D), K.D.shape[0], K.D.shape[1])
+    assert loop.poles().real.max() < 0
+    return ct.linfnorm(loop)[0]
+
+
+@pytest.mark.parametrize(("rates", "known"), [({"d": 0.01}, 0.01), ({"d": 0.2}, 0.1944), ({}, 1.0)])
+def test_gain_that_only_motion_reveals_matches_its_known_values(rates, known):
+    found = l2_gain(lpv_system(hidden, [DELTA], rates), basis=cubic)
+    assert found.gamma_grid == pytest.approx(known, rel=1e-3)
+    assert found.gamma_grid * (1 - 1e-6) <= found.gamma <= known * 1.005
+    assert found.gamma_frozen < 1e-9
+    assert independent_gain(found) == pytest.approx(known, rel=5e-3)
+
+
+def test_every_way_to_give_a_system_gives_the_same_gain():
+    samples = [([[-1, 0], [0, -1]], [[1], [d]], [[d, -1]], [[0]]) for d in DELTA.values]
+    gridded = GriddedSystem.from_systems([linear_system(*one) for one in samples], [DELTA])
+    for given in (samples, [ct.ss(*one) for one in samples], gridded):
+        found = l2_gain(lpv_system(given, [DELTA], {"d": 0.2}), basis=cubic)
+        assert found.gamma == pytest.approx(0.1944, rel=5e-3)
+
+
+def test_a_fixed_system_in_raw_si_has_its_resonant_peak():
+    mass, frequency, damping = 500, 1e-3, 0.02
+    found = l2_gain(1 / (mass * (s**2 + 2 * damping * frequency * s + frequency**2)))
+    peak = 1 / (mass * frequency**2 * 2 * damping * np.sqrt(1 - damping**2))
+    assert peak <= found.gamma <= 1.003 * peak
+
+
+def test_a_peak_between_grid_points_is_found_and_covered():
+    def lag(v):
+        return [[-1 + 0.9 * ca.exp(-(((v.p - 0.27) / 0.02) ** 2))]], [[1]], [[1]], [[0]]
+
+    found = l2_gain(lpv_system(lag, [UNIT]))
+    assert found.gamma_grid == pytest.approx(1, rel=1e-3)
+    assert 10 * (1 - 1e-4) <= found.gamma <= 10.05
+    assert len(found.points) > 3
+
+
+def test_instability_between_grid_points_is_refused():
+    def lag(v):
+        return [[-1 + 2 * ca.sin(2 * np.pi * v.p) ** 2]], [[1]], [[1]], [[0]]
+
+    with pytest.raises(NoSolutionError, match=r"is not stable at p = 0\.[2-7]"):
+        l2_gain(lpv_system(lag, [UNIT], {"p": 1}))
+
+
+def test_a_system_that_motion_destabilises_is_certified_only_when_slow():
+    def turning(v):
+        """Markus and Yamabe's: poles at -0.25 ± 0.66j everywhere, yet unstable at a rate of 1."""
+        c, n = ca.cos(v.a), ca.sin(v.a)
+        A = [[-1 + 1.5 * c * c, 1 - 1.5 * c * n], [-1 - 1.5 * c * n, -1 + 1.5 * n * n]]
+        return A, [[1], [0]], [[1, 0]], [[0]]
+
+    axis = Axis("a", np.linspace(0, np.pi, 7))
+    slow = l2_gain(lpv_system(turning, [axis], {"a": 0.1}))
+    assert slow.gamma_frozen < slow.gamma < 2 * slow.gamma_frozen
+    with pytest.raises(NoSolutionError, match="lower the rate"):
+        l2_gain(lpv_system(turning, [axis], {"a": 1.0}))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_no_schedule_it_is_slycots_h_infinity_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    n, (nu, ny) = random.integers(2, 5), random.integers(1, 3, 2)
+    inputs, outputs = nu + ny + 1, nu + ny + 1
+    A, B = random.normal(size=(n, n)) - 0.5 * np.eye(n), random.normal(size=(n, inputs))
+    C, D = random.normal(size=(outputs, n)), 0.5 * random.normal(size=(outputs, inputs))
+    best = ct.hinfsyn(ct.ss(A, B, C, D), ny, nu)[2]
+    T, (speed, gain) = 10 ** random.uniform(-6, 6, n), 10 ** random.uniform(-4, 4, 2)
+    into = np.append([gain] * (ny + 1), 10 ** random.uniform(-6, 6, nu))
+    out = np.append([1] * (nu + 1), 10 ** random.uniform(-6, 6, ny))[:, None]
+    A, B = speed * A * T / T[:, None], speed * B * into / T[:, None]
+    plant = linear_system(A, B, out * C * T, out * D * into)
+    design = synthesise_lpv(
+        plant, [u.name for u in plant.inputs[-nu:]], [y.name for y in plant.outputs[-ny:]]
+    )
+    assert design.gamma_grid == pytest.approx(best * gain, rel=5e-3)
+    assert best * gain <= design.gamma <= 1.055 * best * gain
+
+
+@pytest.mark.parametrize(
+    "G", [1 / s**2, 1 / (s**2 + 1), (5 - s) / ((s + 5) * (s - 1)), (s + 2) / (s + 1)]
+)
+def test_mixed_sensitivity_bounds_the_four_blocks_even_with_poles_on_the_axis(G):
+    We, Wu = (0.5 * s + 1) / (s + 0.01), (s + 5) / (0.5 * s + 50)
+    design = mixed_sensitivity(G, We, Wu, Weight(0.1))
+    jw = 1j * np.geomspace(1.01e-4, 1e5, 4000)
+    g, k, we, wu = (system(jw) for system in (G, to_control(design.at()), We, Wu))
+    blocks = np.array([[we, -0.1 * we * g], [wu * k, -0.1 * wu * k * g]]) / (1 + g * k)
+    peak = np.linalg.svd(blocks.T, compute_uv=False).max()
+    assert peak == pytest.approx(frozen_norm(design), rel=1e-3)
+    P = design.problem.system.at()
+    best = ct.hinfsyn(ct.ss(P.A, P.B, P.C, P.D), 1, 1)[2]
+    assert design.gamma_grid == pytest.approx(best, rel=2e-3)
+    assert best == pytest.approx(peak, rel=0.05)
+    assert peak <= design.gamma
+
+
+def test_two_uncoupled_loops_cost_what_the_harder_one_does():
+    plants = {"y1": 1e4 / s**2, "y2": 1e-3 / (s + 1)}
+    errors = {"y1": Weight(1e2, 1.0), "y2": Weight(1e-3, 3.0)}
+    efforts = {"u1": Weight(0.1), "u2": Weight(2.0, 10.0)}
+    alone = [
+        mixed_sensitivity(G, error, effort, effort).gamma_grid
+        for G, error, effort in zip(plants.values(), errors.values(), efforts.values(), strict=True)
+    ]
+    both = ct.append(*map(ct.ss, plants.values()))
+    both = linear_system(both.A, both.B, both.C)
+    together = mixed_sensitivity(both, errors, efforts, efforts)
+    assert together.gamma_grid == pytest.approx(max(alone), rel=5e-3)
+
+
+def test_state_feedback_reaches_the_closed_form_for_a_lag():
+    # For x' = -a x + w + u and z = (x, u), the least gain is 1 / sqrt(1 + a^2).
+    def lag(v):
+        return [[-(1 + v.p)]], [[1, 1]], [[1], [0]], [[0, 0], [0, 1]]
+
+    design = synthesise_lpv(lpv_system(lag, [UNIT]), ["u2"])
+    assert design.gamma_grid == pytest.approx(2**-0.5, rel=1e-4)
+    for p in (0.0, 0.4, 1.0):
+        k = -design.at({"p": p}).D.item()
+        assert 0 < np.hypot(1, k) / (1 + p + k) <= design.gamma
+
+
+@pytest.mark.parametrize(("rate", "known"), [(0, 1.007), (0.1, 1.154), (0.2, 1.3406), (0.4, 1.873)])
+def test_the_rotors_least_gamma_at_each_rate_matches_a_separate_computation(rate, known):
+    design = rotor_design(rate=rate, basis=lambda v: [1])
+    assert design.gamma_grid == pytest.approx(known, rel=3e-3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_rotors_in_raw_si_certify_between_grid_points(seed):
+    random = np.random.default_rng(seed)
+    inertia, torque, size, span = 10 ** random.uniform([-4, -8, -6, 1], [3, -1, -2, 3])
+    design = rotor_design(inertia, torque, size, span, rate=random.uniform(0.02, 0.2), points=4)
+    assert 1 < design.gamma_grid < design.gamma < min(1.1 * design.gamma_grid, 2)
+    assert len(design.certificate.points) > 500
+    assert design.frozen_gains(random.uniform(0, 1, (20, 1))).max() <= design.gamma
+
+
+@pytest.fixture(scope="module")
+def rotor():
+    return rotor_design()
+
+
+def test_picos_and_python_control_agree_with_the_certificate(rotor):
+    assert 0.95 * rotor.gamma < independent_gain(rotor) <= rotor.gamma * (1 + 1e-4)
+    assert frozen_norm(rotor, {"p": 0.37}) == pytest.approx(rotor.gamma_frozen, rel=0.01)
+
+
+def test_the_worst_input_on_a_moving_path_gains_more_than_frozen_and_less_than_gamma(rotor):
+    """The norm of the time-varying loop in SI, as one large matrix, with p sweeping to and fro."""
+    step, count, p, side, loops = 2.0, 500, 1.0, -1, []
+    for _ in range(count):
+        rate = side * 0.2 * 0.05 * 10**-p
+        middle = {"p": p + rate * step / 2}
+        P, K = (
+            rotor.problem.system.at(middle),
+            rotor.at(middle, {"p": 0.2 * side * 0.05 * 10 ** -middle["p"]}),
+        )
+        A = np.block([[P.A, P.B[:, 2:] @ K.C], [K.B @ P.C[2:], K.A]])
+        B, C = np.vstack([P.B[:, :2], K.B @ P.D[2:, :2]]), np.hstack([P.C[:2], P.D[:2, 2:] @ K.C])
+        # Two more states average z over the step, which can only lower its norm.
+        whole = np.block([[A, np.zeros((8, 2)), B], [C, np.zeros((2, 2)), P.D[:2, :2]]])
+        loops.append(scipy.linalg.expm(np.pad(whole, [(0, 2), (0, 0)]) * step))
+        p += rate * step
+        side = 1 if p < 0.03 else -1 if p > 0.97 else side
+    states, rows = np.zeros((8, 2 * count)), []
+    for index, loop in enumerate(loops):
+        moved = loop[:10, :8] @ states
+        moved[:, 2 * index : 2 * index + 2] += loop[:10, 10:]
+        states = moved[:8]
+        rows.append(moved[8:] / step)
+    assert rotor.gamma_frozen < np.linalg.norm(np.vstack(rows), 2) <= rotor.gamma
+
+
+def test_the_certificate_rejects_a_spoilt_solution(rotor):
+    spoilt = {name: -value for name, value in rotor.candidate.unknowns.items()}
+    assert certify(replace(rotor.candidate, unknowns=spoilt)).gamma == np.inf
+    faster = lpv_system(maglev(0.02), rotor.problem.system.axes, {"p": 1.0}).rates
+    problem = replace(rotor.problem, system=replace(rotor.problem.system, rates=faster))
+    assert certify(replace(rotor.candidate, problem=problem)).gamma == np.inf
+
+
+def test_time_limit_and_progress():
+    with pytest.raises(NoSolutionError, match="raise time_limit"):
+        rotor_design(time_limit=1e-6)
+    shares = []
+    l2_gain(lpv_system(hidden, [DELTA], {"d": 0.2}), progress=shares.append)
+    assert shares == sorted(shares)
+    assert shares[0] < shares[-1] == 1
+
+
+ERROR = Weight(bandwidth=1.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: mixed_sensitivity(1 / s, ERROR, None), "control weight is missing"),
+        (lambda: mixed_sensitivity(1 / s, 1 / s, Weight()), "error weight is unstable"),
+        (lambda: mixed_sensitivity(1 / s, ERROR, 1 / (s + 1)), "vanishes at high frequency"),
+        (lambda: mixed_sensitivity(1 / s, ERROR, s + 1), "more zeros than poles"),
+        (lambda: mixed_sensitivity(1 / s, Weight(-1.0), Weight()), "size that is not above zero"),
+        (lambda: mixed_sensitivity(1 / s, Weight(peak=2), Weight()), "peak but no bandwidth"),
+        (lambda: synthesise_lpv(([[1]], [[1, 1]], [[1]]), ["u2"]), "'u2' costs nothing"),
+        (
+            lambda: synthesise_lpv(([[1]], [[1, 1]], [[1], [1]], [[0, 1], [0, 0]]), ["u2"], ["y2"]),
+            "'y2' is free of noise",
+        ),
+        (lambda: lpv_system(hidden, [DELTA], {"d": lambda v: v.d}), "rate of d is -1"),
+        (lambda: lpv_system(hidden, [DELTA], {"e": 1}), "unknown axis"),
+        (lambda: lpv_system([1 / s], [DELTA]), "1 systems were given for 10"),
+        (lambda: lpv_system(ct.tf(1, [1, 0.5], 0.1)), "discrete"),
+        (lambda: lpv_system(hidden, [Axis("d", range(5000))]), "exceeds the limit"),
+        (lambda: l2_gain(1 / (s + 1), back_off=1), "back_off"),
+        (
+            lambda: l2_gain(lpv_system(hidden, [DELTA], {"d": 1}), basis=lambda v: [1, v.d > 0.1]),
+            "basis jumps",
+        ),
+    ],
+)
+def test_badly_stated_problems_name_their_cause(call, words):
+    with pytest.raises(InputError, match=words):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("B", "C", "words"), [([1, 1], [1, 0], "not detectable"), ([1, 0], [1, 1], "not stabilisable")]
+)
+def test_a_hidden_unstable_mode_is_named(B, C, words):
+    with pytest.raises(NoSolutionError, match=f"mode at 2, which involves x2.*{words}"):
+        mixed_sensitivity((np.diag([-1, 2]), B, C), ERROR, Weight())
