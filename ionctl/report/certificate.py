@@ -7,11 +7,10 @@ import numpy as np
 from ionctl.report.plots import Line, Panel, Plot, chart
 from ionctl.report.readable import readable
 from ionctl.study import Check, Metric, TextTable
-from plants.grid import point_text
 from plants.validate import Array
 from synthesis.lpv.design import L2Gain
 from synthesis.lpv.frozen import frequencies
-from synthesis.lpv.system import LpvSystem, as_point, denser, grid_array, place, thinned
+from synthesis.lpv.system import LpvSystem, denser, grid_array, place, thinned
 
 GAMMA_METRICS = {
     "gamma": Metric("", "Bound on the induced L2 gain, certified on the dense grid"),
@@ -100,8 +99,8 @@ def _worst(places: Array, values: Array, label: str, slices_only: bool) -> Line:
 def shown_points(system: LpvSystem) -> tuple[Array, list[str]]:
     """A few points that span the grid, and their labels."""
     points = grid_array(thinned(system.axes, 3 if len(system.axes) == 1 else 2))[:6]
-    short = [{n: float(f"{v:.3g}") for n, v in as_point(system.axes, p).items()} for p in points]
-    return points, [point_text(point, system.axes) for point in short]
+    pairs = [zip(system.axes, point, strict=True) for point in points.tolist()]
+    return points, [", ".join(f"{a.name} = {readable(v, a.unit, 3)}" for a, v in p) for p in pairs]
 
 
 def sweep(result: L2Gain, points: Array) -> Array:
