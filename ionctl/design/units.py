@@ -85,6 +85,7 @@ def parse_unit(text: str) -> tuple[float, str]:
     unit = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: "^" + power[0].translate(SUPERSCRIPTS), text)
     unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("μ", "u").strip()
     unit = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"^\1", re.sub(r"^1\s*/", "dimensionless/", unit))
+    unit = re.sub(r"(?:sqrt|√) *(?:\((\w+)\)|([a-zA-Z]+))", r"\1\2^0.5", unit)
     unknown = InputError(
         f"'{text}' is not a known unit. Units are case-sensitive, as in mN, km/s or kg*m^2; "
         "in an expression, multiply with *"
