@@ -62,6 +62,10 @@ class PredictiveController:
         self.solver = Solver(formulation.horizon(self.P))
         self.law = self._law()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # CasADi's bare symbols do not pickle, and building again takes a moment.
+        return PredictiveController, (self.formulation.problem, self.fallback)
+
     def _law(self) -> Law:
         form, plant, size = self.formulation, self.plant, self.solver.memory_size
         count, warm, (x_ref, u_ref) = (

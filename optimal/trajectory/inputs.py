@@ -1,6 +1,7 @@
 """A plan's inputs as a function of time: what is replayed, and what the user gets."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,13 @@ class InputCurve:
         mesh, limits = plan.path.duration * plan.mesh, (model.lower[inputs], model.upper[inputs])
         return cls(mesh, plan.nodes[:, :, inputs], scheme.nodes, steps, stepped, *limits)
 
+    @cached_property
+    def _to_coefficients(self) -> Array:
+        return np.asarray(np.linalg.inv(np.vander(self.nodes)), float)
+
     def coefficients(self, intervals: Any) -> Array:
         """As (interval, power, input), highest power first, in the share of the interval."""
-        return np.asarray(np.linalg.inv(np.vander(self.nodes)) @ self.values[intervals])
+        return np.asarray(self._to_coefficients @ self.values[intervals])
 
     def within(self, intervals: Any, shares: Array) -> Array:
         """A row of inputs for each pair of an interval and a share of it."""

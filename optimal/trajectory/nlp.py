@@ -10,7 +10,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.sparse
 
 from plants.validate import Array
 
@@ -19,8 +18,12 @@ IPOPT = {
     "sb": "yes",
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
-    "acceptable_tol": 1e-7,
-    "acceptable_constr_viol_tol": 1e-9,
+    "diverging_iterates_tol": 1e9,
+    # Where many trajectories cost the same, the solver wanders among them. Any feasible one does.
+    "acceptable_tol": 1e-5,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_compl_inf_tol": 1e-7,
+    "acceptable_iter": 3,
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -176,6 +179,6 @@ def _scatter(entries: list[Any], i: Any, j: Any, factors: Array, shape: tuple[in
         return ca.MX(*shape)
     columns, rows = np.divmod(places, shape[0])
     starts = np.searchsorted(columns, np.arange(shape[1] + 1))
-    summing = scipy.sparse.csc_matrix((factors, target, np.arange(len(target) + 1)))
+    summing = ca.Sparsity(len(places), len(target), list(range(len(target) + 1)), target.tolist())
     pattern = ca.Sparsity(*shape, starts.tolist(), rows.tolist())
-    return ca.sparsity_cast(ca.DM(summing) @ ca.vertcat(*entries), pattern)
+    return ca.sparsity_cast(ca.DM(summing, ca.DM(factors.tolist())) @ ca.vertcat(*entries), pattern)

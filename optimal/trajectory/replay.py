@@ -1,29 +1,23 @@
-"""Flies a plan's inputs through LSODA, an adaptive integrator that shares nothing with the mesh."""
+"""Checks a plan by flying its inputs: interval by interval to refine it, and then as a whole."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
-import scipy.integrate
 import scipy.linalg
 
 from optimal.constraints import span_text, stack_rows
 from optimal.trajectory.guess import Sizes
 from optimal.trajectory.inputs import InputCurve
+from optimal.trajectory.integrator import Integrator
 from optimal.trajectory.model import Model
 from optimal.trajectory.schemes import interpolation
 from optimal.trajectory.transcribe import Plan
-from plants.signals import column
-from plants.simulation.batch import Buffered
 from plants.validate import Array
 
 # Dynamics that magnify an error this much are unstable, and are replayed in stretches that
 # magnify it by the second figure at most.
 UNSTABLE_GROWTH, STRETCH_GROWTH = 1e3, 10.0
-# A replay that is this many sizes away has failed, and is stopped before it overflows.
-RUNAWAY = 100.0
 # Between nodes, a constraint may be broken by this many times the tolerance.
 CONSTRAINT_ALLOWANCE = 10.0
 
@@ -62,90 +56,20 @@ class Survey:
     inputs: InputCurve
     errors: Array
     states: Array
+    target: float
 
 
 class Replayer:
-    """Integrates any number of intervals at once, each in its own time from 0 to 1."""
+    """Flies the plans of one problem and one scheme."""
 
-    def __init__(self, model: Model, nodes: int, tolerance: float) -> None:
-        self.model, self.accuracy = model, max(1e-5 * tolerance, 1e-13)
-        n, m = model.n, len(model.plant.inputs)
-        share, moved, t, h = ca.SX.sym("share"), ca.SX.sym("z", n + 1), model.t, ca.SX.sym("h")
-        sizes, coefficients = ca.SX.sym("sizes", n + 1), ca.SX.sym("c", m, nodes)
-        u = coefficients @ column(share**power for power in range(nodes - 1, -1, -1))
-        u = ca.fmin(ca.fmax(u, model.lower[n : n + m]), model.upper[n : n + m])
-        u = column([u, ca.DM.zeros(model.slacks)])
-        rates = h * model.exact_rates(t + share * h, model.x + (sizes * moved)[:n], u) / sizes
-        rates = ca.if_else(ca.fabs(rates) < 1e100, rates, 10 * RUNAWAY)
-        rates = ca.if_else(ca.norm_inf(moved) < RUNAWAY, rates, 0)
-        data = column([t, h, model.x, sizes, ca.vec(coefficients)])
-        self._rates = ca.Function("rates", [share, moved, data], [ca.densify(rates)])
-        self._single = Buffered(self._rates)
-
-    def _shares(self, inputs: InputCurve) -> Array:
-        """Where an interval is sampled: at each step of a stepped input, and halfway between."""
-        if self.model.plant.sample_time:
-            return inputs.steps
-        count = len(inputs.steps) - 1
-        return np.interp(
-            np.linspace(0, count, max(2 * count, 4) + 1), range(count + 1), inputs.steps
-        )
-
-    def _fly(self, inputs: InputCurve, which: Any, starts: Array, sizes: Array) -> Array:
-        """States and cost, as (interval, sample, signal). All must be stepped, or none."""
-        count, shares = len(which), self._shares(inputs)
-        t, h, origin = (
-            inputs.mesh[which],
-            np.diff(inputs.mesh)[which],
-            np.c_[starts, np.zeros(count)],
-        )
-        if self.model.plant.sample_time:
-            values = np.hstack(
-                [starts, inputs.values[which, 0], np.zeros((count, self.model.slacks))]
-            )
-            ends = self.model.along(self.model.exact_rates, t, values)
-            ends[:, -1] *= h
-            return np.stack([origin, ends], axis=1)
-        rates = self._single if count == 1 else Buffered(self._rates.map(count))
-        fixed = np.column_stack([t, h, starts, np.tile(sizes, (count, 1))])
-        coefficients, moved = inputs.coefficients(which), np.zeros((1, origin.size))
-        stretches = [shares]
-        if inputs.stepped[which[0]]:
-            coefficients[:] = 0
-            stretches = [shares[i : i + 3] for i in range(0, len(shares) - 1, 2)]
-        for index, stretch in enumerate(stretches):
-            if len(stretches) > 1:
-                coefficients[:, -1] = inputs.values[which, index]
-            data = np.hstack([fixed, coefficients.reshape(count, -1)])
-            moved = np.vstack([moved, self._integrate(rates, data, moved[-1], stretch)[1:]])
-        return np.asarray(
-            origin[:, None] + sizes * moved.reshape(len(shares), count, -1).swapaxes(0, 1)
-        )
-
-    def _integrate(self, rates: Buffered, data: Array, start: Array, shares: Array) -> Array:
-        band = {"ml": self.model.n, "mu": self.model.n} if len(data) > 1 else {}
-        with warnings.catch_warnings(action="ignore"):
-            flown, report = scipy.integrate.odeint(
-                lambda moved, share: rates(share, moved.reshape(len(data), -1), data)[0].ravel(),
-                start,
-                shares,
-                rtol=self.accuracy,
-                atol=self.accuracy,
-                tcrit=shares[-1:],
-                mxstep=5000,
-                full_output=True,
-                **band,
-            )
-        if "successful" in report["message"]:
-            return np.asarray(flown)
-        if len(data) == 1:
-            return np.full((len(shares), len(start)), RUNAWAY)
-        parts = zip(data, start.reshape(len(data), -1), strict=True)
-        return np.hstack([self._integrate(self._single, d[None], z, shares) for d, z in parts])
+    def __init__(self, model: Model, nodes: int) -> None:
+        self.model, self.integrator = model, Integrator(model, nodes)
+        bounded = np.isfinite([model.lower, model.upper])[:, model.n :].any()
+        self._may_switch = bool(bounded or model.on_inputs.any() or model.angles)
 
     def _violations(self, inputs: InputCurve, which: Any, states: Array, sizes: Sizes) -> Array:
         """For each interval, the worst of each state's bounds and of each path constraint."""
-        model, shares = self.model, self._shares(inputs)
+        model, shares = self.model, self.integrator.shares(inputs)
         intervals, shares = np.repeat(which, len(shares)), np.tile(shares, len(which))
         times = inputs.mesh[intervals] + shares * np.diff(inputs.mesh)[intervals]
         x, slacks = (
@@ -180,14 +104,14 @@ class Replayer:
         inputs = InputCurve.of(self.model, plan, np.zeros(len(every), bool))
         starts = plan.path.values[: -1 : len(plan.scheme.nodes), :n]
         scale = np.append(sizes.signals[:n], sizes.cost)
-        curve = interpolation(np.append(0, plan.scheme.nodes), self._shares(inputs))
+        curve = interpolation(np.append(0, plan.scheme.nodes), self.integrator.shares(inputs))
         planned = curve @ np.concatenate([starts[:, None], plan.nodes[:, :, :n]], axis=1)
         if plan.scheme.held:
-            return Survey(inputs, np.zeros(len(every)), planned)
+            return Survey(inputs, np.zeros(len(every)), planned, target)
         costs = self._planned_costs(plan)
 
         def attempt(inputs: InputCurve, which: Any, compared: slice) -> tuple[Array, Array]:
-            flown = self._fly(inputs, which, starts[which], scale)
+            flown = self.integrator.fly(inputs, which, starts[which], scale, 3e-3 * target)
             misses = np.abs(flown[:, compared, :n] - planned[which, compared]) / scale[:n]
             on_cost = np.abs(flown[:, -1, n] - costs[which]) / sizes.cost
             broken = self._violations(inputs, which, flown, sizes).max(axis=1)
@@ -196,18 +120,18 @@ class Replayer:
 
         errors, states = attempt(inputs, every, slice(None))
         stepped = inputs.stepped.copy()
-        if (poor := np.flatnonzero(errors > target)).size:
+        if self._may_switch and (poor := np.flatnonzero(errors > target)).size:
             # Steps give the state corners, so only the interval's end is comparable.
             others, flown = attempt(replace(inputs, stepped=~stepped), poor, slice(-1, None))
             better = others < errors[poor] / 2
             chosen = poor[better]
             errors[chosen], states[chosen], stepped[chosen] = others[better], flown[better], True
         states[:, -1] = planned[:, -1]
-        return Survey(replace(inputs, stepped=stepped), errors, states)
+        return Survey(replace(inputs, stepped=stepped), errors, states, target)
 
     def rows(self, plan: Plan, survey: Survey) -> tuple[Any, Any, Array]:
         """The interval, the sample and the share of that interval, for each row of a result."""
-        shares, count = self._shares(survey.inputs), len(plan.mesh) - 1
+        shares, count = self.integrator.shares(survey.inputs), len(plan.mesh) - 1
         kept = 1 if plan.scheme.held else len(shares) - 1
         intervals = np.append(np.repeat(np.arange(count), kept), count - 1)
         samples = np.append(np.tile(np.arange(kept), count), len(shares) - 1)
@@ -220,7 +144,9 @@ class Replayer:
         flights, x = [], survey.states[0, 0]
         for k, restart in enumerate(restarts):
             start = survey.states[k, 0] if restart else x
-            flights.append(self._fly(inputs, [k], start[None], scale)[0])
+            flights.append(
+                self.integrator.fly(inputs, [k], start[None], scale, 1e-4 * survey.target)[0]
+            )
             x = flights[-1][-1, :n]
         flown = np.array(flights)
         final = model.final(plan.path.duration, x, 0).full()[0, 0]

@@ -23,7 +23,7 @@ from optimal.trajectory.problem import MAX_INTERVALS, TrajectoryProblem, Transcr
 from optimal.trajectory.replay import CONSTRAINT_ALLOWANCE, Replayer, Survey
 from optimal.trajectory.result import Trajectory, as_trajectory
 from optimal.trajectory.schemes import DEGREE, Scheme, held, radau
-from optimal.trajectory.transcribe import MeshProgram, Plan, Transcriber
+from optimal.trajectory.transcribe import SHORTEST, MeshProgram, Plan, Transcriber
 from plants.errors import InputError, NoSolutionError
 from plants.validate import Array
 
@@ -154,7 +154,12 @@ def _search(model: Model, how: Transcription, progress: Callable[[float], None])
     return attempts
 
 
+def _held_back(plan: Plan, sizes: Sizes) -> bool:
+    return plan.path.duration < 1.01 * SHORTEST * sizes.duration
+
+
 def _settled(model: Model, attempts: list[_Attempt]) -> bool:
+    attempts = [each for each in attempts if not _held_back(each.plan, each.program.sizes)]
     solved = sum(attempt.cost < math.inf for attempt in attempts)
     if model.convex:
         return bool(solved) or _infeasible(attempts)
@@ -185,7 +190,7 @@ def _failure(attempts: list[_Attempt]) -> NoSolutionError:
             return NoSolutionError(f"{tried}: {cause}")
     return NoSolutionError(
         f"{tried}: the solver did not converge ({attempts[0].plan.answer.status}). Give a guess, "
-        "bound the inputs and the duration, and keep the equations smooth"
+        "bound the inputs so that the cost has a least value, and keep the equations smooth"
     )
 
 
@@ -211,11 +216,12 @@ def _require_tight(model: Model, plan: Plan, sizes: Sizes) -> None:
 
 def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcription) -> Trajectory:
     model, scheme = transcriber.model, transcriber.scheme
-    replayer = Replayer(model, len(scheme.nodes), how.tolerance)
+    replayer = Replayer(model, len(scheme.nodes))
     sizes = solved_sizes(model, plan.path, plan.cost, guessed)
     ratios = np.append(sizes.signals / guessed.signals, sizes.cost / guessed.cost)
-    # The solver's tolerances meant little if the guessed sizes were far too large.
-    if ratios.min() < 0.01 or scheme.held:
+    # The first solve's tolerances meant little if the guessed sizes were far too large, and its
+    # duration may have stopped at a bound that was not the user's.
+    if ratios.min() < 0.01 or scheme.held or _held_back(plan, guessed):
         plan = _resolve(transcriber, plan.mesh, plan, sizes)
         sizes = solved_sizes(model, plan.path, plan.cost, sizes)
     _require_tight(model, plan, sizes)

@@ -19,6 +19,8 @@ SOLVER_COST = 10.0
 # On a singular arc the cost hardly depends on the input, which then chatters to exploit the
 # mesh. This weight on roughness stops that, and hardly touches a smooth input.
 SMOOTHING = 0.03
+# The share of its guess below which a free duration may not fall in a first solve.
+SHORTEST = 0.25
 # A low ceiling on infeasibility stops the wild first steps that a flat cost invites.
 COLD = {"tol": 1e-8, "max_iter": 400, "theta_max_fact": 2.0}
 PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
@@ -117,7 +119,9 @@ class MeshProgram:
         ]
         options: dict[str, Any] = COLD if start == "cold" else WARM
         cost_size = sizes.cost / SOLVER_COST
-        self.program = Program(self.uses, self._variables(), self._rows(), cost_size, **options)
+        self.program = Program(
+            self.uses, self._variables(start), self._rows(), cost_size, **options
+        )
 
     def _pack(self, duration: float, first: Array, nodes: Array) -> Array:
         rows = np.broadcast_to(nodes, (len(self.shares), nodes.shape[-1]))
@@ -128,10 +132,12 @@ class MeshProgram:
         rows = packed[1 + self.model.n :].reshape(len(self.shares), -1)
         return np.roll(rows, -self.model.m, axis=1)
 
-    def _variables(self) -> Ranges:
+    def _variables(self, start: str) -> Ranges:
         model, sizes = self.model, self.sizes
         least, most = model.durations
-        lower = self._pack(least or 1e-6 * sizes.duration, model.first[0], model.lower)
+        # From a poor guess the solver shrinks the duration to nothing, where all inputs are idle.
+        shortest = max(least, sizes.duration * (SHORTEST if start == "cold" else 1e-6))
+        lower = self._pack(shortest, model.first[0], model.lower)
         upper = self._pack(most, model.first[1], model.upper)
         lower[-model.n :], upper[-model.n :] = model.last
         centre = self._pack(0.0, sizes.centre, sizes.centre)

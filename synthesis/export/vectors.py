@@ -16,6 +16,8 @@ from synthesis.table import Precision, round_to
 RECORDED = 128
 ROUNDING_TRIALS = 24
 SAFETY_FACTOR = 16
+# Most of a long law is these, and copying arrays to CasADi costs far more than they do.
+ARITHMETIC: dict[int, Any] = {ca.OP_ADD: np.add, ca.OP_SUB: np.subtract, ca.OP_MUL: np.multiply}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +74,20 @@ def make_vectors(law: Law, program: Program, inputs: list[Array], precision: Pre
     assert isinstance(law.step, ca.Function)
     results = law.step.map(len(time))(time[None], measurements.T, memory.T)
     expected = np.vstack([result.full() for result in results]).T
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         trials = _with_rounding_noise(program, [time[:, None], measurements, memory], precision)
         spread = np.abs(trials - expected).max(axis=0)
     number = np.finfo(np.float32 if precision == "float" else np.float64)
     tolerance = SAFETY_FACTOR * (spread + float(number.eps) * np.abs(expected) + float(number.tiny))
     kept = (np.abs(expected) + tolerance < 1e30).all(axis=1)
     return Vectors(time[kept], measurements[kept], memory[kept], expected[kept], tolerance[kept])
+
+
+def _apply(operation: int, operands: list[Array]) -> Array:
+    if operation in ARITHMETIC:
+        return np.asarray(ARITHMETIC[operation](*operands))
+    apply = ca.DM.unary if len(operands) == 1 else ca.DM.binary
+    return np.asarray(apply(operation, *map(ca.DM, operands)).full().ravel())
 
 
 def _with_rounding_noise(program: Program, inputs: list[Array], precision: Precision) -> Array:
@@ -107,10 +116,7 @@ def _with_rounding_noise(program: Program, inputs: list[Array], precision: Preci
         elif node.kind == "input":
             values.append(arguments[node.place[0]][:, node.place[1]])
         elif node.kind == "operation":
-            apply = ca.DM.unary if len(operands) == 1 else ca.DM.binary
-            values.append(
-                rounded(apply(node.operation, *map(ca.DM, operands)).full().ravel(), node)
-            )
+            values.append(rounded(_apply(node.operation, operands), node))
         elif node.lookup and node.kind == "call":
             # Interpolation errs by a last digit of the neighbouring entries, not of its result.
             spans = [np.diff(axis.values).max() for axis in node.lookup.interpolated_axes]

@@ -1,7 +1,9 @@
+import cloudpickle
 import numpy as np
 import pytest
 
 from ionctl import load_design, read_result, run_design
+from ionctl.study import no_progress, study_for
 
 
 def test_cw_mpc_reaches_its_reference_cost(example_output):
@@ -18,6 +20,14 @@ def test_predictive_transfer_ends_within_100_m_and_is_compared_with_lqr(name, ex
     columns = [header.split(",").index(f"thrust_{axis} [N]") for axis in ("r", "theta")]
     assert np.hypot(*np.loadtxt(rows, delimiter=",")[:, columns].T).max() <= 6.4e-3 * (1 + 1e-15)
     assert "MPC and LQR" in (folder / "report.html").read_text()
+
+
+def test_the_controller_survives_pickling(examples):
+    design, study = load_design(examples["cw-mpc"]), study_for("mpc")
+    controller = cloudpickle.loads(cloudpickle.dumps(study.synthesise(design, no_progress)))
+    assert study.evaluate(design, controller, no_progress).metrics["cost"] == pytest.approx(
+        573.165444
+    )
 
 
 def test_a_soft_limit_or_a_fallback_carries_an_infeasible_start(examples):

@@ -5,6 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 
 from optimal.constraints import Constraint
 from optimal.mpc.controller import PredictiveController
@@ -50,6 +51,26 @@ def test_plan_matches_a_conic_solver_under_every_kind_of_limit(seed):
     whole.solve("CLARABEL", canon_backend="SCIPY", tol_gap_rel=1e-11, tol_feas=1e-11)
     assert plan.iterations > 0
     np.testing.assert_allclose(plan.inputs, u.value, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_finds_a_plan_exactly_when_a_linear_program_says_that_one_exists(seed):
+    random, steps = np.random.default_rng(seed), 7
+    A, B = random.standard_normal((3, 3)), random.standard_normal((3, 1))
+    A *= 1.1 / np.abs(np.linalg.eigvals(A)).max()
+    bounds = {"u1": (-1, 1)} | dict.fromkeys(["x1", "x2", "x3"], (-6, 6))
+    system = linear_system(A, B, sample_time=1.0)
+    controller = PredictiveController(PredictiveProblem(system, None, steps, 1, 1, bounds=bounds))
+    powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
+    G = np.block([[powers[k - j] @ B * (j <= k) for j in range(steps)] for k in range(steps)])
+    for start in 4 * random.standard_normal((10, 3)):
+        drift = np.vstack(powers[1:]) @ start
+        limits = np.vstack([G, -G]), np.append(6 - drift, 6 + drift)
+        if scipy.optimize.linprog(np.zeros(steps), *limits, bounds=(-1, 1)).success:
+            assert np.abs(controller.plan(start).states[1:]).max() <= 6 + 1e-6
+        else:
+            with pytest.raises(NoSolutionError, match="infeasible"):
+                controller.plan(start)
 
 
 def test_away_from_its_limits_it_is_the_riccati_law():

@@ -10,12 +10,15 @@ from optimal.constraints import Constraint
 from optimal.trajectory.problem import TrajectoryProblem, Transcription
 from optimal.trajectory.solve import optimise_trajectory
 from plants import (
+    EARTH,
     InputError,
     NoSolutionError,
     Plant,
+    StagedPropulsion,
     clohessy_wiltshire,
     double_integrator,
     linearise,
+    two_body,
 )
 
 REST = {"x": 0, "v": 0}
@@ -87,6 +90,19 @@ def test_least_fuel_under_a_norm_limit_goes_straight():
     problem = TrajectoryProblem(double_integrator(2), 3, rest, end, thrust, path=[limit])
     found = optimise_trajectory(problem, Transcription(starts=1))
     assert found.cost == pytest.approx(3 - math.sqrt(5), rel=1e-5)
+
+
+def test_least_propellant_between_orbits_is_hohmann_like():
+    low, high, speed = 7.0e6, 7.1e6, EARTH.circular_speed
+    propulsion = StagedPropulsion(0.05, specific_impulse=1000)
+    start = {"r": low, "theta": 0, "v_r": 0, "v_theta": speed(low), "mass": 4}
+    end = {"r": high, "v_r": 0, "v_theta": speed(high)}
+    problem = TrajectoryProblem(
+        two_body(EARTH, propulsion), 12e3, start, end, None, lambda s: -s.mass
+    )
+    found = optimise_trajectory(problem, Transcription(starts=1))
+    delta_v = propulsion.exhaust_speed * math.log(4 / found.final("mass"))
+    assert delta_v == pytest.approx(speed(low) - speed(high), rel=1e-4)
 
 
 def test_a_magnitude_that_a_slack_would_exploit_is_not_relaxed():

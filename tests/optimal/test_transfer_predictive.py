@@ -14,7 +14,7 @@ from optimal import (
 )
 from optimal.transfer.navigation import Navigation, with_sensors
 from optimal.transfer.predictive import predictive_gains, predictive_spiral_law
-from plants import EARTH, StagedPropulsion, two_body
+from plants import EARTH, NoSolutionError, StagedPropulsion, two_body
 from plants.orbit import POLAR_STATES
 from synthesis.export.c import write_c
 
@@ -50,6 +50,20 @@ def test_seeing_the_jumps_ahead_beats_lqr_through_staging(spiral):
     assert flight.peak("miss", after=arrival) < plain.peak("miss", after=arrival)
     first = loop.law.step(0, flight.measurements[0], loop.law.initial_memory)[0]
     assert np.linalg.norm(first.full()) <= STAGED.thrust * (1 + 1e-15)
+
+
+def test_a_failed_step_raises_or_is_counted(spiral, monkeypatch):
+    monkeypatch.setattr("optimal.mpc.solver.COLD_ITERATIONS", 1)
+
+    def fly(fallback):
+        law = predictive_spiral_law(spiral, WEIGHTS, horizon=7, fallback=fallback)
+        return TransferLoop(spiral, law).fly(duration=5e4)
+
+    with pytest.raises(NoSolutionError, match="predictive step at t = .* failed"):
+        fly(None)
+    flight = fly("lqr")
+    assert flight.stopped_by is None
+    assert 0 < flight.final("fallbacks") < flight.steps
 
 
 def test_the_diameter_is_that_of_a_sphere():
