@@ -102,8 +102,16 @@ def _match(heading: str, columns: Sequence[Column]) -> tuple[str, str] | None:
 def _to_si(value: float, unit: str, wanted: str | None) -> float:
     if unit in ("", "-"):
         return value
-    factor, base = parse_unit(unit)
-    return Quantity(unit, value * factor, base).in_unit(wanted)
+    if re.search(r"\bM[ms]\b", unit):
+        raise InputError(f"'{unit}' means mega, not milli; write {unit.lower()}, or use km or s")
+    try:
+        factor, base = parse_unit(unit)
+        return Quantity(unit, value * factor, base).in_unit(wanted)
+    except InputError:
+        # Headings are often in capitals, as in X (CM) or Time (Min).
+        if wanted and unit != unit.lower() and _is_unit(unit.lower(), wanted):
+            return _to_si(value, unit.lower(), wanted)
+        raise
 
 
 def _is_unit(text: str, wanted: str | None = None) -> bool:

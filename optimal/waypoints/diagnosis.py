@@ -17,6 +17,7 @@ from plants.limits import InputNorm, InputRange, Limit
 MOST_TIME_FACTOR = 1e3
 MOST_THRUST_FACTOR = 1e9
 PRECISION = 1e-4
+FEW_STEPS = 20
 
 
 class UnreachableError(NoSolutionError):
@@ -73,7 +74,10 @@ def diagnose(route: Route, time_limit: float, took: float = 0.0) -> UnreachableE
 
     def feasible(trial: Route) -> bool | None:
         allowed = (deadline - time.monotonic()) / 3
-        found = search(trial, min(allowed, 3 + 5 * took) if trial.keep_out else allowed, gap=1.0)
+        try:
+            found = search(trial, min(allowed, 3 + 5 * took) if trial.keep_out else allowed, gap=1)
+        except NoSolutionError:
+            return None
         return True if found.z is not None else False if found.finished else None
 
     def unreachable(count: int) -> bool:
@@ -92,6 +96,10 @@ def diagnose(route: Route, time_limit: float, took: float = 0.0) -> UnreachableE
     longer, factor = _time_needed(route, feasible), _thrust_needed(route, feasible)
     remedies = [f"allow its leg {longer:.10g} s"] if longer else []
     remedies += [_thrust_text(route, factor)] if factor else []
+    finer = min(route.step, waypoint.time) / 10
+    coarse = route.counts[-1] < FEW_STEPS and route.arrivals[-1] / finer < MAX_STEPS / 4
+    if coarse and not route.model.plant.sample_time and feasible(replace(route, step=finer)):
+        remedies.insert(0, f"shorten the step to {finer:g} s")
     remedy = ", or ".join(remedies) or _obstacle(route, feasible)
     message = f"{name} cannot be reached in {waypoint.time:g} s; {remedy}"
     return UnreachableError(message, number, longer, factor)

@@ -27,6 +27,7 @@ OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+CLEAR_VIOLATION = 1e-6
 DUAL, PRIMAL = 1, 4
 ATTEMPTS = (
     {"presolve": "off", "simplex_strategy": DUAL},
@@ -185,7 +186,7 @@ class Program:
 
     def solve(self, most_fuel: float) -> Candidate | None:
         """None if the program is infeasible, or is seen to need more than `most_fuel`."""
-        # Passing the fuel of full thrust throughout proves infeasibility where HiGHS cannot.
+        # Passing the fuel of full thrust throughout is a quick proof of infeasibility.
         ceiling = min(most_fuel / self.fuel_size, 1.001 * self.full_thrust + 1)
         self.highs.setOptionValue("objective_bound", ceiling)
         statuses = self._status
@@ -205,11 +206,28 @@ class Program:
                 return None
             if status == statuses.kTimeLimit:
                 raise OutOfTimeError
+            if self._least_violation() > CLEAR_VIOLATION:
+                return None
             self.highs.clearSolver()
         raise NoSolutionError(
             f"HiGHS stopped with '{self.highs.modelStatusToString(status)}'; the plan's sizes or "
             "leg times may differ too widely, so split it or change its step"
         )
+
+    def _least_violation(self) -> float:
+        """The least total violation of the rows, which settles feasibility where HiGHS cannot."""
+        elastic = type(self.highs)()
+        elastic.setOptionValue("output_flag", False)
+        elastic.setOptionValue("time_limit", max(self.deadline - time.monotonic(), 0.0))
+        elastic.passModel(self.highs.getLp())
+        columns, rows = elastic.getNumCol(), elastic.getNumRow()
+        elastic.changeColsCost(columns, np.arange(columns), np.zeros(columns))
+        slacks, ones = np.arange(2 * rows), np.ones(2 * rows)
+        entries = len(slacks), slacks, slacks // 2, (-1.0) ** slacks
+        elastic.addCols(len(slacks), ones, 0 * ones, np.inf * ones, *entries)
+        elastic.run()
+        solved = elastic.getModelStatus() == self._status.kOptimal
+        return float(elastic.getObjectiveValue()) if solved else 0.0
 
     def _candidate(self, values: Array) -> Candidate:
         n, pushes = self.n, self.pushes

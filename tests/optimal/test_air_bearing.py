@@ -128,6 +128,15 @@ def test_lqr_beats_pd_on_other_seeds_and_a_wrong_mass(spiral_laws, seed):
     assert lqr.impulse < 1.25 * pd.impulse
 
 
+def test_lqr_keeps_its_path_through_a_turn_that_saturates_the_thrusters(spiral_laws):
+    reference, floor = spiral_laws[0], Floor(PLATFORM, SENSOR)
+    law = lqr_law(PLATFORM, reference, lqr_gains(PLATFORM, heading_bandwidth=1.2), max_turn_rate=9)
+    turned, straight = (floor.fly(law, reference, turn=Turn(0, a)) for a in (math.pi, 0))
+    assert sum(turned.flight[f"on_time_{i}"][0] for i in range(1, 9)) > 3 * 0.2
+    assert turned.heading_error(5) < 0.1
+    assert turned.tracking_error(0) - straight.tracking_error(0) < 0.003
+
+
 def test_a_half_turn_displaces_pd_and_not_lqr(spiral_laws):
     reference, *laws = spiral_laws
     floor, added = Floor(PLATFORM, SENSOR), []

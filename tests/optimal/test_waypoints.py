@@ -13,7 +13,7 @@ from optimal.waypoints import search
 from optimal.waypoints.diagnosis import UnreachableError
 from optimal.waypoints.keep_out import KeepOut
 from optimal.waypoints.plan import plan_route
-from optimal.waypoints.program import OutOfTimeError
+from optimal.waypoints.program import CLEAR_VIOLATION, OutOfTimeError, Program
 from optimal.waypoints.replay import replay
 from optimal.waypoints.route import Route, Waypoint
 from plants import InputError, NoSolutionError, Plant
@@ -249,6 +249,7 @@ def test_the_first_unreachable_waypoint_is_named_with_remedies_that_work():
     [
         # Cruising takes 50 s, and a step of 10 s is lost in speeding up and slowing down.
         ({"max_speed": 0.04}, r"allow its leg 60(\.01)? s$"),
+        ({"step": 50}, "shorten the step to 4 s"),
         ({"bounds": {"x": (0, 1)}}, "waypoint 1 .* breaks the bounds of x"),
         ({"start": {"x": 1}, "keep_out": [BOX]}, "the start is inside keep-out region 1"),
         ({"keep_out": [KeepOut.box(x=(2.05, 3), clearance=0.1)]}, "within the clearance"),
@@ -260,6 +261,14 @@ def test_the_first_unreachable_waypoint_is_named_with_remedies_that_work():
 def test_other_causes_are_named(changes, message):
     with pytest.raises(UnreachableError, match=message):
         plan_route(replace(Route(FLOOR, [to(2, 0, 40, True)], 10), **changes), time_limit=20)
+
+
+def test_the_least_violation_tells_feasible_from_infeasible():
+    violations = [
+        Program(Route(FLOOR, [to(x, 0, 10, True)], 1), math.inf, False)._least_violation()
+        for x in (1.249, 1.251)
+    ]
+    assert violations[0] < CLEAR_VIOLATION < violations[1]
 
 
 def test_replay_catches_a_wrong_plan():
