@@ -12,8 +12,9 @@ from ionctl.design.fields import SI, Duration, File, Table, Value, blame, signal
 from ionctl.design.tables import Range, input_ranges
 from optimal.waypoints.keep_out import KeepOut
 from optimal.waypoints.model import AffineModel
+from optimal.waypoints.plan import Plan, plan_route
 from optimal.waypoints.route import MAX_WAYPOINTS, Route, Waypoint
-from plants.errors import InputError
+from plants.errors import InputError, NoSolutionError
 from plants.plant import Plant
 from plants.signals import Signal, names
 from plants.validate import require_known, suggestion
@@ -140,6 +141,15 @@ def build_route(
             position=plan.position,
             costs=plan.costs,
         )
+
+
+def solve_route(route: Route, plan: PlanTable) -> Plan:
+    try:
+        with blame("plan", plan):
+            return plan_route(route, time_limit=plan.time_limit, gap=plan.gap)
+    except NoSolutionError as error:
+        error.args = (f"plan: {error}",)
+        raise
 
 
 def _inline(plan: PlanTable, signals: Mapping[str, Signal]) -> list[_Entry]:

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ionctl.design.fields import Value, blame, signal_values
 from ionctl.design.plant import PlantTable, build_plant
-from ionctl.design.route import PlanTable, build_route
+from ionctl.design.route import PlanTable, build_route, solve_route
 from ionctl.design.tables import Design, Range
 from ionctl.exports import columns_csv
 from ionctl.report.route import (
@@ -17,7 +17,7 @@ from ionctl.report.route import (
     waypoint_table,
 )
 from ionctl.study import Evidence, Metric, Outcome, Progress
-from optimal.waypoints.plan import Plan, plan_route
+from optimal.waypoints.plan import Plan
 from optimal.waypoints.route import Route
 from plants.errors import InputError
 from plants.signals import Signal
@@ -80,8 +80,7 @@ def check(design: WaypointsDesign) -> Route:
 def synthesise(design: WaypointsDesign, progress: Progress) -> Plan:
     route = check(design)
     progress("Planning")
-    with blame("plan", design.plan):
-        return plan_route(route, time_limit=design.plan.time_limit, gap=design.plan.gap)
+    return solve_route(route, design.plan)
 
 
 def evaluate(design: WaypointsDesign, plan: Plan, progress: Progress) -> Outcome:

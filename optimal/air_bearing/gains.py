@@ -18,9 +18,9 @@ from synthesis.table import GainTable, Matrix
 
 EFFORTS = {"Fx": "N", "Fy": "N", "torque": "N*m"}
 DRIFTS = {"drift_x": "m/s^2", "drift_y": "m/s^2", "drift_heading": "rad/s^2"}
-# Bandwidths in radians per pulse period, so that they suit any platform.
-BANDWIDTH = 0.08
-ESTIMATOR_BANDWIDTH = 0.3
+MOST_RADIANS_PER_PERIOD = 0.08
+SATURATING_ERROR = 0.3
+ESTIMATOR_SPEED_UP = 3.75
 DRIFT_BANDWIDTH_SHARE = 0.1
 
 
@@ -34,6 +34,14 @@ def pd_gains(
         require_positive(proportional=kp, derivative=kd)
     K = np.hstack([np.diag(gains) for gains in zip(position, position, heading, strict=True)])
     return GainTable.from_gains(K, states=MOTION, inputs=EFFORTS, sample_time=platform.period)
+
+
+def usual_bandwidth(platform: Platform) -> float:
+    """Slow enough for the pulses, and for errors of up to 0.3 m to leave the thrust unsaturated."""
+    acceleration = 2 * platform.thrust / platform.mass
+    return min(
+        MOST_RADIANS_PER_PERIOD / platform.period, math.sqrt(acceleration / SATURATING_ERROR)
+    )
 
 
 def lqr_gains(
@@ -52,14 +60,14 @@ def lqr_gains(
         heading_bandwidth=heading_bandwidth,
         estimator_bandwidth=estimator_bandwidth,
     )
-    T, position = platform.period, bandwidth or BANDWIDTH / platform.period
+    T, position = platform.period, bandwidth or usual_bandwidth(platform)
     A, B = prediction(T), _push(T, platform.delay + platform.min_pulse)
     axis = linear_system(A[:2, :2], B, sample_time=T)
     each = [
         lqr(axis, [w**4, 2 * w**2], 1.0).K[0] for w in (position, heading_bandwidth or position)
     ]
     K = np.hstack([np.diag(platform.inertias * k) for k in np.array(each)[[0, 0, 1]].T])
-    w = estimator_bandwidth or ESTIMATOR_BANDWIDTH / T
+    w = estimator_bandwidth or ESTIMATOR_SPEED_UP * usual_bandwidth(platform)
     noise = T * w**4 * np.array([0, 1, (DRIFT_BANDWIDTH_SHARE * w) ** 2])
     M = kalman_gain(linear_system(A, np.append(B, 0), [1, 0, 0], sample_time=T), noise, 1 / T).M
     matrices = {

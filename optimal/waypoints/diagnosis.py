@@ -174,6 +174,7 @@ def _thrust_text(route: Route, factor: float) -> str:
 
 def _obstacle(route: Route, feasible: Callable[[Route], bool | None]) -> str:
     without = {
+        "the limits of the inputs": replace(route, plant=replace(route.model.plant, limits=())),
         "the keep-out regions": replace(route, keep_out=()),
         "the speed limit": replace(route, max_speed=None),
         "the bounds": replace(route, bounds={}),

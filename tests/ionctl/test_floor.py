@@ -141,6 +141,7 @@ def test_both_laws_pass_their_self_test_in_float(examples, tmp_path, self_test, 
 @pytest.mark.parametrize(
     ("name", "changes", "failed"),
     [
+        ("floor-spiral", {"truth.static_friction": "5 N"}, "Nonlinear flight"),
         ("floor-spiral", {"truth.slope": ["1 deg", 0]}, "Nonlinear flight"),
         ("floor-spiral", {"controller.method": "pd", "platform.inertia": 0.03}, "Linear stability"),
         ("floor-survey", {"controller.method": "pd", "plan.clearance": 0}, "Clearance as flown"),

@@ -255,7 +255,8 @@ def test_the_first_unreachable_waypoint_is_named_with_remedies_that_work():
         ({"keep_out": [KeepOut.box(x=(2.05, 3), clearance=0.1)]}, "within the clearance"),
         ({"keep_out": [BOX], "bounds": {"y": (-0.2, 0.2)}}, "without the keep-out regions"),
         ({"start": {"vx": 1}, "max_speed": 0.5}, "the start breaks the speed limit"),
-        ({"plant": replace(FLOOR, limits=(InputRange("ax", 0, 0),))}, "inputs can move"),
+        ({"plant": replace(FLOOR, limits=(InputRange("ax", 0, 0),))}, "without the limits"),
+        ({"plant": replace(linearise(FLOOR), B=np.diag([0, 0, 0, 1.0])[:, 2:])}, "inputs can move"),
     ],
 )
 def test_other_causes_are_named(changes, message):

@@ -25,6 +25,7 @@ from optimal.air_bearing.reference import Reference
 __all__ = ["DESIGN", "METRICS", "check", "evaluate", "synthesise"]
 
 DESIGN = AirBearingDesign
+LOST_SHARE, LOST_DISTANCE = 0.1, 0.2
 FLOWN = {
     "tracking_error": Metric("m", "Largest distance from the reference after settling"),
     "heading_error": Metric("rad", "Largest error of heading after settling"),
@@ -92,9 +93,9 @@ def evaluate(design: AirBearingDesign, solution: Solution, progress: Progress) -
 
 def _flight_check(setup: Setup, run: Run, reference: Reference) -> Check:
     """Thrust is bounded, so a lost platform drifts off and never overflows."""
-    extent = max(float(np.ptp(reference.rows[:, :2], axis=0).max()), run.distance[0], 0.2)
+    width = float(np.ptp(reference.rows[:, :2], axis=0).max())
     error = run.tracking_error(setup.settling_time)
-    if error > extent:
+    if error > max(LOST_SHARE * width, LOST_DISTANCE, run.distance[0]):
         detail = f"the platform lost its reference, and strayed {readable(error, 'm')} from it."
         return Check("Nonlinear flight", False, detail)
     detail = (

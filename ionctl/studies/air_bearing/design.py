@@ -127,11 +127,12 @@ class Controller(Table):
     method: Literal["lqr", "pd"] = "lqr"
     """The law that is judged and exported. Both are flown."""
     bandwidth: Rate | None = None
-    """Sets the LQR weights of position; by default 0.08 rad per pulse period."""
+    """Sets the LQR weights of position. By default 0.4 rad/s on the paper's platform: it is
+    sqrt(greatest acceleration / 0.3 m), and at most 0.08 rad per pulse period."""
     heading_bandwidth: Rate | None = None
     """By default, the same."""
     estimator_bandwidth: Rate | None = None
-    """Sets the Kalman filter's noise ratio; by default 0.3 rad per pulse period."""
+    """Sets the Kalman filter's noise ratio; by default 3.75 times the default bandwidth."""
     max_turn_rate: Rate = math.radians(30)
     """At which the LQR law closes a large error of heading."""
     pd: PdGains = Field(default_factory=PdGains)

@@ -1,5 +1,6 @@
 """The report and the exports of the kind `air-bearing`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,7 +16,8 @@ from ionctl.study import Evidence, TextTable
 from optimal.air_bearing.flight import Run
 from optimal.air_bearing.reference import Reference
 from optimal.air_bearing.spiral import FloorSpiral
-from plants.air_bearing import MEASUREMENTS, MOTION, ON_TIMES
+from plants.air_bearing import MEASUREMENTS, MOTION, ON_TIMES, Platform
+from plants.sensors.motion_capture import MotionCapture
 from plants.signals import Signal, as_signals
 from plants.validate import Array
 from synthesis.export.table_csv import csv_text
@@ -29,6 +31,9 @@ COMPARED = {
     "turn_error": ("Error with the turn", "m"),
     "turn_displacement": ("Displacement by the turn", "m"),
 }
+ASSUMED = {"mass": "kg", "inertia": "kg*m^2", "arm": "m"}
+ASSUMED |= {"static_friction": "N", "kinetic_friction": "N", "heading_noise": "rad"}
+ASSUMED |= {"filter_cutoff": "Hz", "jump_interval": "s", "dropout": "s", "dropout_interval": "s"}
 C_NOTES = (
     "Time runs from the start of the reference, which is a table in the source.\n"
     "Valves 1 and 2 push along the body's +x, 3 and 4 -x, 5 and 6 +y, 7 and 8 -y; odd ones turn\n"
@@ -67,7 +72,7 @@ def evidence(
     files |= c_files(chosen.law, design.export, design.title, trials[method].run.flight, C_NOTES)
     files["trajectory.csv"] = _trajectory_csv(trials[method].run, reference)
     files["waypoints.csv"] = _waypoints_csv(reference, design.reference.table_step)
-    return Evidence(plots, tables, _assumptions(design, setup), files)
+    return Evidence(plots, tables, _assumptions(setup), files)
 
 
 def _spiral_plot(reference: Reference, paths: Mapping[str, tuple[Array, Array]]) -> Plot:
@@ -218,26 +223,16 @@ def _waypoints_csv(reference: Reference, step: float) -> str:
     return csv_text(header, zip(*(column.tolist() for column in columns), strict=True))
 
 
-def _assumptions(design: AirBearingDesign, setup: Setup) -> list[str]:
-    true, sensor = setup.floor.platform, setup.floor.sensor
-    defaults = (
-        (design.platform, true, {"mass": "kg", "inertia": "kg*m^2", "arm": "m"}),
-        (design.truth, true, {"static_friction": "N", "kinetic_friction": "N"}),
-        (design.sensor, sensor, {"heading_noise": "rad", "filter_cutoff": "Hz"}),
-        (
-            design.sensor,
-            sensor,
-            dict.fromkeys(("jump_interval", "dropout", "dropout_interval"), "s"),
-        ),
-    )
+def _assumptions(setup: Setup) -> list[str]:
+    flown = vars(setup.floor.platform) | vars(setup.floor.sensor)
+    usual = vars(Platform()) | vars(MotionCapture())
     assumed = [
-        f"{name.replace('_', ' ')} {readable(getattr(source, name), unit)}"
-        for table, source, units in defaults
-        for name, unit in units.items()
-        if getattr(table, name) is None and getattr(design.truth, name, None) is None
+        f"{name.replace('_', ' ')} {readable(flown[name], unit)}"
+        for name, unit in ASSUMED.items()
+        if math.isclose(flown[name], usual[name])
     ]
     return [
-        *([f"Assumed, not measured: {', '.join(assumed)}."] if assumed else []),
+        *([f"Left at their assumed defaults: {', '.join(assumed)}."] if assumed else []),
         "Pulses are square, all valves may open together, and the tanks do not run down.",
         "Margins are linear and for the nominal platform. They leave out saturation, friction, "
         "the minimum pulse and the wait of a carried impulse; the flights include all four.",

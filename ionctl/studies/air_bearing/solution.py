@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionctl.design.fields import blame, signal_values
-from ionctl.design.route import build_route
+from ionctl.design.route import build_route, solve_route
 from ionctl.studies.air_bearing.design import AirBearingDesign, given
 from ionctl.study import Progress
 from optimal.air_bearing.flight import Floor, Run, Turn
@@ -14,7 +14,7 @@ from optimal.air_bearing.gains import LoopMargins, lqr_gains, pd_gains, platform
 from optimal.air_bearing.laws import lqr_law, pd_law
 from optimal.air_bearing.reference import Reference, plan_reference, whole_periods
 from optimal.air_bearing.spiral import FloorSpiral, Scale
-from optimal.waypoints.plan import Plan, plan_route
+from optimal.waypoints.plan import Plan
 from optimal.waypoints.route import Route
 from plants.air_bearing import MOTION, Platform, frames_per_period
 from plants.double_integrator import double_integrator
@@ -104,6 +104,8 @@ def check(design: AirBearingDesign) -> Setup:
         raise InputError(f"simulation.settling_time: the flight lasts {flown:g} s; give less")
     design.mission.central_body("mission")
     angle = design.reference.heading
+    if angle and angle.source != "prograde" and angle.variables:
+        raise InputError('reference.heading: give an angle, or "prograde"')
     heading = angle.in_unit("rad")() if angle and angle.source != "prograde" else None
     return Setup(platform, floor, course, heading, start, turn, settling)
 
@@ -151,7 +153,7 @@ def synthesise(design: AirBearingDesign, progress: Progress) -> Solution:
     else:
         assert design.plan
         progress("Planning")
-        plan = plan_route(course, time_limit=design.plan.time_limit, gap=design.plan.gap)
+        plan = solve_route(course, design.plan)
         reference = plan_reference(plan, platform.period, setup.heading)
         peak = float(np.hypot(plan["ax"], plan["ay"]).max()) or mission.acceleration
         length = mission.length_scale or 1.0
