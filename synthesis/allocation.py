@@ -65,16 +65,21 @@ class Allocation:
         A demand out of reach is shortened, keeping its direction.
         """
         demand = ca.vertcat(*demand) if isinstance(demand, Sequence) else ca.SX(demand)
-        share = 1 / reduce(ca.fmax, (_dot(face, demand) for face in self.faces), 1)
-        met, tile, least = share * demand, 0, None
+        along = _Projections(demand, _row_sizes(self.matrix * self.limits))
+        share = 1 / reduce(ca.fmax, (math.prod(along(face)) for face in self.faces), 1)
+        tile, least = 0, None
         for index, (centre, inverse) in enumerate(zip(self.centres, self.inverses, strict=True)):
-            distance = reduce(
-                ca.fmax, (ca.fabs(_dot(row, met) - float(row @ centre)) for row in inverse)
+            coordinates = (
+                weight * (share * projection) - float(offset)
+                for (weight, projection), offset in zip(
+                    map(along, inverse), inverse @ centre, strict=True
+                )
             )
+            distance = reduce(ca.fmax, map(ca.fabs, coordinates))
             if least is not None:
                 tile = ca.fmax(tile, index * (distance < least))
             least = distance if least is None else ca.fmin(least, distance)
-        thrusts = self.table(tile) @ ca.vertcat(met, 1)
+        thrusts = self.table(tile) @ ca.vertcat(share * demand, 1)
         return ca.fmin(ca.fmax(thrusts, 0), self.limits), share
 
     def load(self, demands: Any) -> Array:
@@ -222,6 +227,18 @@ def _verify(allocation: Allocation) -> None:
         )
 
 
-def _dot(row: Array, vector: Any) -> Any:
-    """Without the terms that are zero, which symmetric layouts have many of."""
-    return sum(float(weight) * vector[index] for index, weight in enumerate(row) if weight)
+class _Projections:
+    """Products of rows with one demand. The tiles' walls lie in few planes, so most are shared."""
+
+    def __init__(self, demand: Any, sizes: Array) -> None:
+        self._scaled, self._sizes = demand / sizes, sizes
+        self._known: dict[tuple[float, ...], Any] = {}
+
+    def __call__(self, row: Array) -> tuple[float, Any]:
+        """A number and an expression, whose product is `row @ demand`."""
+        scaled = row * self._sizes
+        weight = float(scaled[np.abs(scaled).argmax()])
+        key = tuple((scaled / weight).round(12))
+        if key not in self._known:
+            self._known[key] = ca.dot(ca.sparsify(ca.DM(scaled / weight), 1e-14), self._scaled)
+        return weight, self._known[key]

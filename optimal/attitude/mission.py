@@ -101,7 +101,9 @@ class Mission:
         return self._target(index, times, self.elements(times))
 
     def _target(self, index: int, times: Array, elements: Array) -> Rotation:
-        scene = Scene(times - self.starts[index], elements, self._sun(times))
+        scene = Scene(
+            times - self.starts[index], elements, self._sun(times), self.orbit.ascending_node
+        )
         return self.phases[index].target(scene)
 
     @cached_property

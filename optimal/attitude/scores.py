@@ -15,6 +15,7 @@ from plants.validate import Array, require_positive
 DEGREE = math.pi / 180
 ALLOWED_ERROR = DEGREE
 BAND = 0.1 * DEGREE
+TRACKER_ERRORS = 10
 RISEN = 0.1
 STEADY_SHARE = 0.25
 HOLD_RESPONSE_TIMES = 150
@@ -45,6 +46,7 @@ class Pointing:
     rms: float
     peak: float
     settling_times: tuple[float, ...]
+    band: float
 
 
 def error_angles(guidance: Guidance, flight: Flight, index: int) -> tuple[Array, Array]:
@@ -95,14 +97,17 @@ def scores(loop: AttitudeLoop, flight: Flight) -> Scores:
 
 
 def pointing(
-    loop: AttitudeLoop, flight: Flight, band: float = BAND, hold: float | None = None
+    loop: AttitudeLoop, flight: Flight, band: float | None = None, hold: float | None = None
 ) -> Pointing:
     """A phase is settled once its slew is over and the error has stayed in `band` for `hold`.
 
     Every kept sample from then until the next slew counts, whether it stays in the band or not.
+    `band` is 0.1 degrees by default, or ten times the star tracker's error if that is more.
     `hold` is 150 response times by default, and at most half of the time left after the slew.
     """
     require_positive(band=band, hold=hold)
+    coarse = TRACKER_ERRORS * float(np.linalg.norm(loop.controller.craft.tracker.deviations))
+    band = band or max(BAND, coarse)
     hold = hold or HOLD_RESPONSE_TIMES * loop.controller.response_time
     highest, settled, times = flight.envelope("tracking_error")[1], [], []
     for leg in loop.guidance.legs:
@@ -115,10 +120,10 @@ def pointing(
         times.append(float(entered[held[0]] - leg.begin) if held.size else math.inf)
         settled.append(rows[held[0] :] if held.size else rows[:0])
     if flight.stopped_by or math.inf in times:
-        return Pointing(math.inf, math.inf, tuple(times))
+        return Pointing(math.inf, math.inf, tuple(times), band)
     rows = np.concatenate(settled)
     rms = np.sqrt(np.mean(flight["tracking_error"][rows] ** 2))
-    return Pointing(float(rms), float(highest[rows].max()), tuple(times))
+    return Pointing(float(rms), float(highest[rows].max()), tuple(times), band)
 
 
 def _between(flight: Flight, start: float, end: float) -> Any:

@@ -16,16 +16,28 @@ from plants.validate import Array, finite_array, finite_matrix, require_known, r
 Frame: TypeAlias = Literal["inertial", "orbit"]
 OBLIQUITY = np.radians(23.4393)
 ECLIPTIC_NORTH = np.array([0.0, -np.sin(OBLIQUITY), np.cos(OBLIQUITY)])
+NEARLY_EQUATORIAL = np.radians(0.1)
 MAX_TABLE_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Times since the phase began, with the equinoctial elements and the Sun's position at each."""
+    """Times since the phase began, with the equinoctial elements and the Sun's position at each.
+
+    `first_node` is the ascending node at the start of the flight.
+    """
 
     times: Array
     elements: Array
     sun: Array
+    first_node: float = 0.0
+
+    @property
+    def argument_of_latitude(self) -> Array:
+        """Near the equator, where the node has no meaning, it counts from `first_node`."""
+        h, k, L = self.elements[:, 3:6].T
+        toward = h + 1j * k + NEARLY_EQUATORIAL / 2 * np.exp(1j * self.first_node)
+        return np.asarray(L - np.angle(toward))
 
     def from_frame(self, frame: Frame, attitudes: Rotation) -> Rotation:
         """Attitudes in the orbit frame (radial, along track, normal) made inertial."""
@@ -135,8 +147,7 @@ class ThrustPointing(_Pointing):
 
     def __call__(self, scene: Scene) -> Rotation:
         radial, along, normal = np.moveaxis(orbit_frame(scene.elements), -1, 0)
-        h, k, L = scene.elements[:, 3:6].T
-        tilt = (self.out_of_plane + self.swing * np.cos(L - np.arctan2(k, h)))[:, None]
+        tilt = (self.out_of_plane + self.swing * np.cos(scene.argument_of_latitude))[:, None]
         cos, sin = np.cos(self.in_plane), np.sin(self.in_plane)
         thrust = np.cos(tilt) * (cos * along + sin * radial) + np.sin(tilt) * normal
         return self._toward(thrust, sin * along - cos * radial)

@@ -142,13 +142,16 @@ def test_targets_point_where_they_say():
     assert np.allclose(plan.target(2, t).apply(Z), math.cos(0.3) * along + math.sin(0.3) * up)
 
 
-def test_a_swinging_burn_changes_the_orbit_as_gauss_predicts():
-    orbit, swing = Orbit(7000e3, 0.0, 1.0), 0.5
+@pytest.mark.parametrize("inclination", [1.0, 0.0])
+def test_a_swinging_burn_changes_the_orbit_as_gauss_predicts(inclination):
+    orbit, swing = Orbit(7000e3, 0.0, inclination, 2.0), 0.5
     burn = Phase(ThrustPointing(Z, swing=swing), 2 * orbit.period, burn=True)
     p, _, _, h, k, _, mass = mission(burn, orbit=orbit, j2=0.0).elements(burn.duration)
     change = 1.5e-3 / 48 * burn.duration / EARTH.circular_speed(7000e3)
     assert p / 7000e3 - 1 == pytest.approx(2 * j0(swing) * change, rel=1e-3)
-    assert 2 * math.atan(math.hypot(h, k)) - 1 == pytest.approx(j1(swing) * change, rel=1e-3)
+    assert 2 * math.atan(math.hypot(h, k)) - inclination == pytest.approx(
+        j1(swing) * change, rel=1e-3
+    )
     assert 48 - mass == pytest.approx(1.5e-3 * burn.duration / (1500 * 9.80665))
 
 

@@ -90,7 +90,7 @@ def evaluate(design: AttitudeDesign, solution: list[Case], progress: Progress) -
     }
     return Outcome(
         {name: metrics[name] for name in METRICS if name in metrics},
-        [_guidance_check(first.case), flight_check(flight), _settling_check(design, first)],
+        [_guidance_check(first.case), flight_check(flight), _settling_check(first)],
         lambda: attitude_evidence(design, flown, flight, estimates),
     )
 
@@ -125,14 +125,14 @@ def _guidance_check(case: Case) -> Check:
     return Check("Guidance within the torque limit", load <= 1, detail + remedy * (load > 1))
 
 
-def _settling_check(design: AttitudeDesign, flown: Flown) -> Check:
-    band, times = readable(design.settling.band, "rad"), flown.pointing.settling_times
+def _settling_check(flown: Flown) -> Check:
+    band, times = readable(flown.pointing.band, "rad"), flown.pointing.settling_times
     for index, leg in enumerate(flown.case.guidance.legs):
         last = flown.error[max(0, int(np.searchsorted(flown.time, leg.end)) - 1)]
         if leg.arrives >= leg.end:
             slew = readable(leg.arrives - leg.leaves, "s")
             problem = f"ends before its slew of {slew} does. Lengthen it, or add torque."
-        elif math.isinf(times[index]) or last > design.settling.band:
+        elif math.isinf(times[index]) or last > flown.pointing.band:
             problem = (
                 f"does not stay within {band}, and ends {readable(float(last), 'rad')} off. "
                 "Lengthen it, compare the disturbances with the torque, or widen settling.band."

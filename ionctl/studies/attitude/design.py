@@ -23,7 +23,6 @@ from ionctl.studies.attitude.timeline import Elements, Environment, PhaseTable, 
 from optimal.attitude.flight import AttitudeTruth
 from optimal.attitude.guidance import Slews
 from optimal.attitude.mission import MAX_PHASES, Mission
-from optimal.attitude.scores import BAND
 from optimal.attitude.tuning import MAX_FLIGHTS
 from plants.environment import SpaceWeather, require_modelled
 from plants.equinoctial import J2
@@ -86,7 +85,8 @@ class Compare(Table):
 class Settling(Table):
     """A phase is settled once its slew is over and the error has stayed in `band` for `hold`."""
 
-    band: PositiveAngle = BAND
+    band: PositiveAngle | None = None
+    """By default 0.1 deg, or ten times the star tracker's error if that is more."""
     hold: Duration | None = None
     """By default 150 response times of the law. At most half of the time left is used."""
 
