@@ -23,7 +23,7 @@ def orbit_plot(
 
     def draw(figure: Any) -> None:
         axes = figure.subplots()
-        size, label = axis_unit([r], "x", "m")
+        size, label = plane_unit(r)
 
         def plane(radius: Any, angle: Any) -> tuple[Any, Any]:
             return radius * np.cos(angle) / size, radius * np.sin(angle) / size
@@ -45,6 +45,11 @@ def orbit_plot(
     return Plot(
         "Orbit", caption + " Turns too close to tell apart are left out." * thinned, draw, 4.7
     )
+
+
+def plane_unit(r: Array) -> tuple[float, str]:
+    """The size in SI of the axes' unit, and the label of x. Escapes reach millions of km."""
+    return (1e6, "x [1000 km]") if r.max() >= 2e8 else axis_unit([r], "x", "m")
 
 
 def _visible_turns(r: Array, theta: Array) -> tuple[Array, bool]:

@@ -73,7 +73,7 @@ def check_deadlines(
     least = _continuous(problem).time / body.mean_motion(start_radius)
     if times.min() < least:
         raise NoSolutionError(
-            f"a deadline of {_days(times.min())} is too short: continuous thrust takes "
+            f"deadline of {_days(times.min())} is too short: continuous thrust takes "
             f"{_days(least)}. Allow at least that, or raise the thrust"
         )
     longest = least * min(MAX_SLACK, max(MAX_SEARCHED_REVOLUTIONS / revolutions(ratio), 1.0))
@@ -93,7 +93,7 @@ def _continuous(problem: UnitEscape) -> Trial:
     trial = Goal(problem, 2 / problem.thrust, EXACT).shoot(CONTINUOUS)
     if trial.time == math.inf:
         raise NoSolutionError(
-            "the spacecraft burns 99.9% of its mass before it escapes; raise specific_impulse"
+            "specific_impulse is so low that 99.9% of the mass is burnt before escape; raise it"
         )
     return trial
 
@@ -143,7 +143,9 @@ def coast_arcs(
             report(SHARES[:index].sum() + SHARES[index] * (done + 1) / len(jobs))
     goals = [Goal(problem, quickest.time * 1.01, EXACT), *(search.goal for search in searches)]
     finalists = [[quickest], *(search.finalists() for search in searches)]
-    checks = [partial(checked_schedule, *pair, units) for pair in zip(goals, finalists, strict=True)]
+    checks = [
+        partial(checked_schedule, *pair, units) for pair in zip(goals, finalists, strict=True)
+    ]
     continuous, *found = run_jobs(checks, count)
     if continuous is None:
         raise NoSolutionError("even continuous thrust fails its replay; check the design's units")
@@ -159,10 +161,12 @@ def coast_arcs(
     )
 
 
-def _search(problem: UnitEscape, deadline: float, quickest: Trial, seed: int, effort: int) -> Search:
+def _search(
+    problem: UnitEscape, deadline: float, quickest: Trial, seed: int, effort: int
+) -> Search:
     slack = deadline / quickest.time
     # A short spiral has a rougher landscape, and its flights are cheap.
-    extra = min(max(round(60 / (quickest.revolutions * math.sqrt(slack))), 1), 5)
+    extra = min(max(round(60 / (quickest.revolutions * math.sqrt(slack))), 1), 4)
     goal = Goal(problem, deadline, FINE if slack > LONG_SLACK else COARSE)
     return Search(goal, slack, seed, effort * extra)
 

@@ -2,7 +2,7 @@
 
 In polar form the Hamiltonian is a small difference of large terms, and an integrator's error
 swamps it within a few eccentric orbits. Elements are constant on a coast, so the error in them
-scales with the thrust. A point keeps its layout, with (p, theta, f, g) for (r, theta, v_r, v_theta).
+scales with the thrust. A point keeps its layout, and starts (p, theta, f, g, mass).
 """
 
 from dataclasses import dataclass

@@ -122,4 +122,4 @@ def transversality(end: Array) -> Array:
     normal = np.array([end[R] ** -2, end[V_R], end[V_THETA]]) * scale
     across = np.array([0.0, end[V_THETA], -end[V_R]]) / speed
     third = np.cross(across, normal / np.linalg.norm(normal))
-    return np.array([costate @ across, costate @ third]) / float(np.linalg.norm(costate))
+    return np.asarray(np.array([across, third]) @ costate / np.linalg.norm(costate))

@@ -93,7 +93,9 @@ def _schedule(goal: Goal, trial: Trial, units: Units) -> CoastingEscape:
     flown = replay(problem, burns, path[-1])
     burns[-1, 1] = flown.time
     switching = equations.along(equations.switching, path)
-    drift = np.ptp(equations.along(equations.hamiltonian, path)) / -(problem.thrust * switching.min())
+    drift = np.ptp(equations.along(equations.hamiltonian, path)) / -(
+        problem.thrust * switching.min()
+    )
     # A step that overshoots a switch is taken back by the next; neither belongs in the record.
     kept = path[:, TIME] < np.append(np.minimum.accumulate(path[::-1, TIME])[::-1][1:], math.inf)
     speed = units.length / units.time

@@ -34,6 +34,7 @@ class Search:
         self.goal, self.slack, self.effort = goal, slack, effort
         self.generator = np.random.default_rng(seed)
         self.trials: list[Trial] = []
+        self._known: set[bytes] = set()
         self._descended: set[Trial] = set()
 
     def jobs(self, kind: str) -> list[Callable[[], list[Trial]]]:
@@ -53,7 +54,12 @@ class Search:
         return [partial(shoot_all, self.goal, guesses[i : i + GUESSES_A_JOB]) for i in starts]
 
     def accept(self, trials: list[Trial]) -> None:
-        self.trials += [trial for trial in trials if trial.time < math.inf]
+        """Guesses that never coast are dropped: all fly one escape, and would crowd the rest."""
+        for trial in trials:
+            # A worker returns copies, so trials are told apart by their guesses.
+            if trial.time < math.inf and trial.coasts and trial.guess.tobytes() not in self._known:
+                self._known.add(trial.guess.tobytes())
+                self.trials.append(trial)
 
     def finalists(self) -> list[Trial]:
         """The best trials in time, with some that have time to spare in case those fail."""

@@ -14,9 +14,9 @@ from optimal.escape.extremal import (
     FIRING,
     MASS,
     STAGE,
+    THETA,
     TIME,
     UnitEscape,
-    THETA,
     evaluate,
 )
 from plants.simulation.batch import Buffered
@@ -52,7 +52,10 @@ class Shooter:
         self.problem, self.accuracy = problem, accuracy
         elements = in_elements(problem)
         self._block = Buffered(_step(problem, elements, accuracy).mapaccum(BLOCK, {"base": BLOCK}))
-        self._from_polar, self._to_polar = Buffered(elements.from_polar), Buffered(elements.to_polar)
+        self._from_polar, self._to_polar = (
+            Buffered(elements.from_polar),
+            Buffered(elements.to_polar),
+        )
         self._energy = Buffered(ca.Function("energy", [elements.point], [elements.energy]))
 
     def path(self, start: Array, horizon: float) -> Array:

@@ -50,7 +50,9 @@ class Goal:
 
     def start(self, guess: Array) -> Array:
         rho = math.exp(min(guess[0], 20.0))
-        return start_point(self.problem, rho * math.cos(guess[1]), rho * math.sin(guess[1]), guess[2])
+        return start_point(
+            self.problem, rho * math.cos(guess[1]), rho * math.sin(guess[1]), guess[2]
+        )
 
     def rank(self, trial: Trial) -> tuple[float, float]:
         """Sorts those in time by their propellant, and then the others by their lateness."""

@@ -35,6 +35,7 @@ def run_jobs(jobs: Sequence[Callable[[], Any]], workers: int) -> Iterator[Any]:
     from joblib import Parallel, delayed
 
     if workers == 1:
-        return (job() for job in jobs)
-    pool = Parallel(workers, backend="loky", batch_size=1, return_as="generator")
-    return iter(pool(delayed(job)() for job in jobs))
+        yield from (job() for job in jobs)
+    elif jobs:
+        pool = Parallel(workers, backend="loky", batch_size=1, return_as="generator")
+        yield from pool(delayed(job)() for job in jobs)

@@ -78,12 +78,13 @@ def choose_weights(
 
     if schedule == "two-point":
         return _two_point_weights(spiral, samples_per_orbit, converges)
-    start = _one_step_gentler(lambda R: converges(SpiralWeights(R=R), _opening(spiral)))
-    end = _one_step_gentler(lambda R: converges(SpiralWeights(R=start, end_factor=R / start)))
+    start = one_step_gentler(lambda R: converges(SpiralWeights(R=R), _opening(spiral)))
+    end = one_step_gentler(lambda R: converges(SpiralWeights(R=start, end_factor=R / start)))
     return SpiralWeights(R=start, end_factor=end / start)
 
 
-def _one_step_gentler(converges: Callable[[float], bool]) -> float:
+def one_step_gentler(converges: Callable[[float], bool]) -> float:
+    """The control weight after the tightest that converges, if it converges too."""
     tighter_converged = False
     for R in CONTROL_WEIGHTS:
         passed = converges(R)

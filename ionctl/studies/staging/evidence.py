@@ -16,9 +16,4 @@ def staging_evidence(design: StagingDesign, solution: Solution) -> Evidence:
         risk_report.decision(solution),
         sizing_report.release(design, solution.sizing),
     ]
-    return Evidence(
-        plots=[plot for part in parts for plot in part.plots],
-        tables=[table for part in parts for table in part.tables],
-        assumptions=[note for part in parts for note in part.assumptions],
-        files={name: content for part in parts for name, content in part.files.items()},
-    )
+    return sum(parts, Evidence())

@@ -1,0 +1,69 @@
+"""The tables of kind `escape`, and what is worked out from them."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ionctl.design.departure import Departure
+from ionctl.design.fields import PositiveRatio, Table, blame
+from ionctl.design.tables import Design, Export, Propulsion, Spacecraft
+from ionctl.studies.transfer.design import Truth, Weights
+from optimal.escape.guidance import EscapeLoop
+from optimal.escape.pointing import Escape, acceleration_ratio, require_few_revolutions
+from optimal.escape.reference import EscapeSpiral, escape_spiral
+from optimal.transfer.gains import SpiralWeights
+from synthesis.margins.record import Margins
+from synthesis.state_feedback import ScheduledRegulator
+from synthesis.table import GainTable
+
+
+class EscapeGuidance(Table):
+    thrust_factor: PositiveRatio | None = None
+    """The reference's acceleration over the starting thrust-to-mass ratio. By default, the
+    largest whose feedforward stays within the thrust limit."""
+
+
+class EscapeController(Table):
+    method: Literal["lqr"] = "lqr"
+    samples_per_orbit: Annotated[int, Field(ge=4)] = 60
+    """The law samples faster than this as it nears escape."""
+
+
+class EscapeDesign(Design):
+    """A low-thrust spiral from a circular orbit to escape, flown in closed loop."""
+
+    kind: Literal["escape"]
+    spacecraft: Spacecraft
+    propulsion: Propulsion
+    orbit: Departure
+    guidance: EscapeGuidance = Field(default_factory=EscapeGuidance)
+    controller: EscapeController = Field(default_factory=EscapeController)
+    weights: Weights | None = None
+    """Without them, weights are chosen so that the saturated flight locks on to the reference."""
+    truth: Truth = Field(default_factory=Truth)
+    export: Export = Field(default_factory=Export)
+
+    def spiral(self) -> EscapeSpiral:
+        mass, radius, body = (
+            self.spacecraft.mass,
+            self.orbit.start_radius,
+            self.orbit.checked_body(),
+        )
+        with blame("propulsion", self.propulsion):
+            require_few_revolutions(acceleration_ratio(self.propulsion.thrust / mass, radius, body))
+        factor = self.guidance.thrust_factor
+        with blame("guidance" if factor else "propulsion", self.guidance):
+            return escape_spiral(
+                mass, self.propulsion.build(), radius, thrust_factor=factor, body=body
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    pointing: dict[str, Escape]
+    weights: SpiralWeights
+    regulator: ScheduledRegulator
+    table: GainTable
+    margins: Margins
+    loop: EscapeLoop

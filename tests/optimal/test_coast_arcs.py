@@ -1,0 +1,117 @@
+import math
+
+import casadi as ca
+import joblib
+import numpy as np
+import pytest
+
+from benchmarks.bench_coast_arcs import transcribe
+from optimal.escape import extremal
+from optimal.escape.coast_arcs import coast_arcs
+from optimal.escape.elements import in_elements
+from optimal.escape.extremal import FIRING, TIME, UnitEscape, derive, start_point
+from optimal.escape.pointing import fly_to_escape
+from optimal.escape.shooter import EXACT, Shooter
+from optimal.escape.workers import worker_count
+from optimal.trajectory.problem import Transcription
+from plants import InputError, NoSolutionError
+from plants.propulsion.staged import IEPS_MINIMUM, StagedPropulsion
+
+approx = pytest.approx
+GEO, DAY = 42164e3, 86400.0
+SHORT = 12.0, StagedPropulsion(30e-3, specific_impulse=1500.0), GEO
+PROBLEM = UnitEscape(0.01, 3.0)
+
+
+@pytest.fixture(scope="module")
+def short_front():
+    shares = []
+    front = coast_arcs(*SHORT, [12.8 * DAY, 11 * DAY], workers=1, progress=shares.append)
+    assert shares == sorted(shares)
+    assert shares[-1] == 1
+    return front
+
+
+def test_costate_equations_are_those_of_the_thesis_with_its_sign_corrected():
+    point = np.array([1.3, 0.4, 0.1, 0.8, 0.9, -0.7, 0.0, 0.2, -1.1, -2.0, 0, 1, 0, 0])
+    r, _, v_r, v_t, m, l_r, _, l_vr, l_vt, l_m = point[:TIME]
+    expected = [
+        l_vr * v_t**2 / r**2 - l_vt * v_r * v_t / r**2 - 2 * l_vr / r**3,
+        0.0,
+        l_vt * v_t / r - l_r,
+        l_vt * v_r / r - 2 * l_vr * v_t / r,
+        l_vt * 0.01 / m**2,
+    ]
+    equations, elements = derive(PROBLEM), in_elements(PROBLEM)
+    assert equations.along(equations.switching, point[None]) == approx(l_vt / m - l_m / 3)
+    # The rates that are integrated, taken back to polar form and to time.
+    z = elements.point
+    polar_rates = ca.jtimes(elements.to_polar(z), z, elements.rates) / elements.rates[TIME]
+    rates = ca.Function("rates", [z], [polar_rates])(elements.from_polar(point)).full().ravel()
+    assert rates[extremal.COSTATES] == approx(expected, abs=1e-12)
+
+
+def test_switches_fall_on_the_zeros_of_the_switching_function():
+    path = Shooter(PROBLEM, EXACT).path(start_point(PROBLEM, 0.02, 0.1, 0.9), 300.0)
+    equations = derive(PROBLEM)
+    switching = equations.along(equations.switching, path)
+    at_switches = switching[1:][np.diff(path[:, FIRING]) != 0]
+    assert len(at_switches) > 8
+    assert np.abs(at_switches).max() < 1e-9
+    assert np.ptp(equations.along(equations.hamiltonian, path)) < 1e-9
+
+
+def test_a_short_case_agrees_with_direct_transcription(short_front):
+    direct, _ = transcribe(*SHORT, 12.8 * DAY, Transcription(intervals=120, starts=1))
+    assert short_front.escapes[0].propellant == approx(direct, rel=5e-4)
+    assert short_front.escapes[0].propellant < 0.95 * short_front.continuous.propellant
+
+
+def test_deadlines_keep_their_order_and_the_front_falls(short_front):
+    later, sooner = short_front.escapes
+    assert (later.deadline, sooner.deadline) == (12.8 * DAY, 11 * DAY)
+    assert later.propellant < sooner.propellant < short_front.continuous.propellant
+    assert short_front.continuous.time == approx(fly_to_escape(*SHORT).time, rel=1e-6)
+    assert (np.diff(short_front.trials[:, 1]) <= 0).all()
+    for escape in short_front.escapes:
+        assert escape.time <= escape.deadline
+        assert np.diff(escape.burns).sum() * SHORT[1].mass_flow == approx(escape.propellant)
+        assert escape.transversality < 0.05
+
+
+def test_the_answer_does_not_depend_on_the_workers(short_front):
+    parallel = coast_arcs(*SHORT, 11 * DAY, workers=2)
+    assert np.array_equal(parallel.escapes[0].burns, short_front.escapes[1].burns)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_it_stays_serial_inside_a_joblib_worker(backend):
+    assert worker_count() == joblib.cpu_count()
+    pool = joblib.Parallel(2, backend=backend)
+    assert pool(joblib.delayed(worker_count)(8) for _ in range(2)) == [1, 1]
+
+
+def test_it_stays_serial_inside_a_dask_worker():
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.Client(protocol="tcp://", **local) as client:
+        assert client.submit(worker_count, 8).result() == 1
+
+
+def test_a_high_thrust_cannot_beat_one_impulse():
+    engine = StagedPropulsion(5.0, specific_impulse=220.0)
+    front = coast_arcs(100.0, engine, GEO, 1.5 * DAY, workers=1)
+    impulse = (math.sqrt(2) - 1) * 3074.66
+    assert impulse < front.escapes[0].delta_v < front.continuous.delta_v
+
+
+def test_refusals():
+    engine = StagedPropulsion(0.64e-3, specific_impulse=1000.0)
+    with pytest.raises(NoSolutionError, match=r"continuous thrust takes 169\.115 d"):
+        coast_arcs(4, engine, GEO, [200 * DAY, 169 * DAY])
+    with pytest.raises(InputError, match="beyond the limit"):
+        coast_arcs(4, engine, GEO, 1e6 * DAY)
+    with pytest.raises(InputError, match="specific_impulse"):
+        coast_arcs(4, StagedPropulsion(0.64e-3), GEO, 200 * DAY)
+    with pytest.raises(InputError, match="one stage"):
+        coast_arcs(4, IEPS_MINIMUM, GEO, 200 * DAY)
