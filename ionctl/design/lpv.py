@@ -86,7 +86,7 @@ def solver_keys(table: str) -> dict[str, str]:
         "rate of ": "schedule",
         "coefficients": "schedule",
         "is not stable": "plant",
-        "the system is NaN": "plant",
+        "the system is": "plant",
     }
 
 

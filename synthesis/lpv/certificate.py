@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from plants.errors import NoSolutionError
 from plants.grid import Axis
 from plants.validate import Array
 from synthesis.lpv.candidate import Candidate
 from synthesis.lpv.problem import require_full_rank
 from synthesis.lpv.stack import Stack, block
-from synthesis.lpv.system import denser, grid_array
+from synthesis.lpv.system import denser, grid_array, place
 
 # Points of the dense grid for one axis, and for several.
 DENSE_POINTS = 600, 2000
@@ -20,6 +21,7 @@ ROUND_OFF = 1e-14
 # Scores from here up mean that nothing is proved. The higher, the further from it.
 UNPROVED = 1e100
 CHUNK = 500
+MAX_ZOOMS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +97,8 @@ def scores_at(candidate: Candidate, points: Array) -> Array:
     return np.concatenate(scores)
 
 
-def certify(candidate: Candidate) -> Certificate:
-    """Examine a dense grid, scattered points, and then ever closer around the worst of them."""
+def certify(candidate: Candidate, solved: Array) -> Certificate:
+    """Examine a dense grid, scattered points, those `solved`, and ever closer to the worst."""
     axes = candidate.problem.system.axes
     moving = sum(len(axis) > 1 for axis in axes)
     dense = denser(axes, DENSE_POINTS[moving > 1], 4 if moving == 1 else 2)
@@ -113,9 +115,20 @@ def certify(candidate: Candidate) -> Certificate:
         return np.column_stack([np.interp(at, np.arange(len(a)), a.values) for at, a in columns])
 
     scores = scores_at(candidate, located(places))
-    for reach in (1.0, 0.2, 0.04):
+    peaks = []
+    for zoom in range(MAX_ZOOMS):
         centres = np.repeat(places[np.argsort(-scores)[:5]], 12, axis=0)
-        nearby = np.clip(centres + random.uniform(-reach, reach, centres.shape), 0, last)
-        places = np.vstack([places, nearby])
-        scores = np.append(scores, scores_at(candidate, located(nearby)))
-    return Certificate(located(places), scores)
+        nearby = np.clip(centres + 0.2**zoom * random.uniform(-1, 1, centres.shape), 0, last)
+        found = scores_at(candidate, located(nearby))
+        places, scores = np.vstack([places, nearby]), np.append(scores, found)
+        peaks.append(scores.max())
+        if zoom >= 2 and (found.min() > 0.999 * peaks[-1] or peaks[-1] >= UNPROVED):
+            break
+    else:
+        if peaks[-1] > 2 * peaks[MAX_ZOOMS // 2]:
+            raise NoSolutionError(
+                f"the gain grows without bound{place(axes, located(places)[np.argmax(scores)])}, "
+                "where the system is singular; keep the schedule away from there"
+            )
+    scores = np.append(scores, scores_at(candidate, solved))
+    return Certificate(np.vstack([located(places), solved]), scores)

@@ -20,7 +20,7 @@ from synthesis.lpv.problem import Problem, require_full_rank
 from synthesis.lpv.scaling import Scaling, unit_ports
 from synthesis.lpv.stack import Stack, block, identities
 
-MAX_COEFFICIENTS = 30_000_000
+MAX_COEFFICIENTS = 12_000_000
 # On the mean eigenvalue of X and of Y. Many optima are only approached as these grow for ever.
 SIZE_BOUND = 1e4
 # Coupling beyond this slows the controller's poles no further.
@@ -74,7 +74,12 @@ class Solution:
 
 def assemble(problem: Problem, scaling: Scaling, basis: Functions, points: Array) -> Lmis:
     repeated, rates = problem.system.vertices(points)
-    _require_affordable(problem, len(basis), len(repeated))
+    if not affordable(problem, basis, points):
+        raise InputError(
+            f"the LMIs for {len(problem.system.states)} states, {len(basis)} basis functions and "
+            f"{len(points):,} grid points exceed the limit of {MAX_COEFFICIENTS:,} coefficients; "
+            "use fewer of any of them"
+        )
     plant = scaling.plant(problem, repeated, rates)
     require_full_rank(problem, plant, repeated)
     A, B1, B2, C1, C2, D11, D12, D21, _ = problem.parts(unit_ports(problem, plant)[0])
@@ -87,15 +92,12 @@ def assemble(problem: Problem, scaling: Scaling, basis: Functions, points: Array
     return Lmis(inequalities, values[:: len(repeated) // len(points)], A.shape[1])
 
 
-def _require_affordable(problem: Problem, functions: int, blocks: int) -> None:
-    n = len(problem.system.states)
+def affordable(problem: Problem, basis: Functions, points: Array) -> bool:
+    """Whether the LMIs and the solver's factors fit in about a gigabyte."""
+    n, blocks = len(problem.system.states), len(problem.system.vertices(points)[0])
     size = n + problem.nw + problem.nz
-    count = blocks * size**2 * (functions * n * (n + 1) // 2 + size**2 // 4)
-    if count * (1 + problem.estimates) > MAX_COEFFICIENTS:
-        raise InputError(
-            f"the LMIs for {n} states, {functions} basis functions and {blocks:,} pairs of grid "
-            f"point and rate exceed the limit of {MAX_COEFFICIENTS:,} coefficients; use fewer"
-        )
+    count = blocks * size**2 * (len(basis) * n * (n + 1) // 2 + size**2 // 4)
+    return count * (1 + problem.estimates) <= MAX_COEFFICIENTS
 
 
 def _projected(system: Stack, C2: Array, D21: Array, values: Array, changes: Array) -> Inequality:

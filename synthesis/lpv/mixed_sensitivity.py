@@ -164,4 +164,7 @@ def _interconnect(A: Any, B: Any, C: Any, D: Any, We: Filter, Wu: Filter, Wd: Fi
     )
     outputs = ca.vertcat(We.C @ xe + We.D @ e, Wu.C @ xu + Wu.D @ effort, error)
     states, inputs = ca.vertcat(x, xe, xu, xd), ca.vertcat(r, d, u)
-    return [ca.jacobian(result, by) for result in (rates, outputs) for by in (states, inputs)]
+    matrices = [ca.jacobian(result, by) for result in (rates, outputs) for by in (states, inputs)]
+    # Derivatives through a table lookup still mention the signals, though they are linear in them.
+    signals = ca.vertcat(states, inputs)
+    return [ca.substitute(matrix, signals, ca.SX.zeros(signals.shape)) for matrix in matrices]

@@ -13,7 +13,7 @@ from plants.validate import Array
 from synthesis.lpv.basis import Functions, coordinates
 from synthesis.lpv.problem import Problem
 from synthesis.lpv.stack import Stack, close_loop, peak_gains
-from synthesis.lpv.system import grid_array, thinned
+from synthesis.lpv.system import denser, grid_array, thinned
 from synthesis.modes import balance
 
 # The scaling moves only if some state's size changes by this factor across the grid.
@@ -87,7 +87,7 @@ def unit_ports(problem: Problem, plant: Stack) -> tuple[Stack, Array, Array]:
 def find_scalings(problem: Problem) -> list[Scaling]:
     """A fixed scaling, after a moving one if the states' sizes drift far across the grid."""
     system = problem.system
-    points = grid_array(thinned(system.axes, 7 if len(system.axes) < 2 else 3))
+    points = grid_array(thinned(denser(system.axes, 6, 1), 7 if len(system.axes) < 2 else 3))
     plant = system.stack(points)
     frozen = [_frozen_gramians(problem, plant.take([row])) for row in range(len(points))]
     P, Q, gains = (np.array(part) for part in zip(*frozen, strict=True))

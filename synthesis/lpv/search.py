@@ -11,7 +11,7 @@ from plants.validate import Array, require_positive
 from synthesis.lpv.basis import BasisFunctions, Functions, given_basis, polynomial_basis
 from synthesis.lpv.candidate import Candidate
 from synthesis.lpv.certificate import Certificate, certify
-from synthesis.lpv.lmi import Deadline, Lmis, assemble, solve
+from synthesis.lpv.lmi import Deadline, Lmis, affordable, assemble, solve
 from synthesis.lpv.problem import Problem, require_stabilisable, require_well_posed
 from synthesis.lpv.scaling import Scaling, find_scalings
 from synthesis.lpv.system import denser, grid_array, place
@@ -24,12 +24,16 @@ CONDITIONING_SHARE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """A certified candidate, the optimum on the given grid, and the points of its LMIs."""
+    """A certified candidate, the optimum on the given grid, and the points of its LMIs.
+
+    `strained` says that it needed more back-off than was asked for.
+    """
 
     candidate: Candidate
     certificate: Certificate
     gamma_grid: float
     points: Array
+    strained: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +75,15 @@ def _bases(problem: Problem, given: BasisFunctions | None, scaling: Scaling) -> 
         return
     for degree in DEGREES:
         basis = polynomial_basis(problem.system, scaling.along, degree)
-        if degree > DEGREES[0] and not 1 < len(basis) <= 15:
+        fits = affordable(problem, basis, grid_array(problem.system.axes))
+        if degree > DEGREES[0] and not (1 < len(basis) <= 15 and fits):
             return
         yield basis
+
+
+def _better(best: Found | None, other: Found | None) -> Found | None:
+    to_beat = best.certificate.gamma if best else math.inf
+    return other if other and other.certificate.gamma < to_beat else best
 
 
 class _Search:
@@ -86,7 +96,7 @@ class _Search:
     ) -> None:
         self.problem, self.back_off, self.deadline = problem, back_off, deadline
         self.progress, self.axes = progress, problem.system.axes
-        self.solves, self.strained = 0, False
+        self.solves = 0
         self.unproved_at: Array | None = None
 
     def _tick(self) -> None:
@@ -110,20 +120,18 @@ class _Search:
         return best
 
     def with_basis(self, scalings: list[Scaling], basis: Functions) -> Found | None:
-        """Try each scaling, the most promising first, until one costs no extra back-off."""
+        """The best over the scalings. Blended states are tried if round-off has cost anything."""
         points = grid_array(self.axes)
-        results: list[Found] = []
+        best: Found | None = None
         for group in (scalings, [scaling.mixed() for scaling in scalings]):
             optima = [one for s in group if (one := self.minimise(s, basis, points))]
             for optimum in sorted(optima, key=lambda optimum: optimum.gamma):
-                if results and results[0].certificate.gamma < optimum.gamma * self.back_off:
-                    break
-                self.strained = False
-                if found := self.refine(optimum, points):
-                    results = sorted([*results, found], key=lambda one: one.certificate.gamma)
-                    if not self.strained:
-                        return results[0]
-        return results[0] if results else None
+                # A coarse grid may flatter one scaling, so the next gets its turn if it could win.
+                if best is None or best.certificate.gamma > optimum.gamma * self.back_off:
+                    best = _better(best, self.refine(optimum, points))
+            if best and not best.strained:
+                break
+        return best
 
     def refine(self, optimum: _Optimum, points: Array) -> Found | None:
         """The best certified answer. Stops at the first that proves what it aimed for."""
@@ -132,21 +140,23 @@ class _Search:
             # Added points may use up half of the back-off before the aim is raised.
             aim = max(gamma_grid * back_off, optimum.gamma * math.sqrt(back_off))
             candidate = self.condition(optimum, aim)
-            certificate = certify(candidate) if candidate else None
+            certificate = certify(candidate, points) if candidate else None
             added = points[:0]
             if candidate and certificate:
-                if certificate.gamma < (best.certificate.gamma if best else math.inf):
-                    best = Found(candidate, certificate, gamma_grid, points)
+                strained = back_off > self.back_off
+                best = _better(best, Found(candidate, certificate, gamma_grid, points, strained))
                 if certificate.gamma <= aim * (1 + 1e-6):
                     break
                 self.unproved_at = certificate.worst
                 added = self.new_points(certificate, aim, points)
             if not len(added):
                 # It fails on its own grid, so the solver's accuracy is at fault and not the grid.
-                back_off, self.strained = 1 + 2 * (back_off - 1), True
+                back_off = 1 + 2 * (back_off - 1)
                 continue
             points = np.vstack([points, added])
             require_stabilisable(self.problem, added)
+            if not affordable(self.problem, optimum.basis, points):
+                break
             if not (refined := self.minimise(optimum.scaling, optimum.basis, points)):
                 break
             optimum = refined

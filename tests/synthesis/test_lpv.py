@@ -81,6 +81,28 @@ def test_a_peak_between_grid_points_is_found_and_covered():
     assert len(found.points) > 3
 
 
+def test_a_singularity_between_grid_points_gets_no_finite_gain():
+    def lag(v):
+        return [[-1]], [[1 / (v.p - 0.3712)]], [[1]], [[0]]
+
+    with pytest.raises(NoSolutionError, match=r"without bound at p = 0\.371"):
+        l2_gain(lpv_system(lag, [UNIT]))
+
+
+def test_a_grid_of_two_points_is_refined_to_the_same_answer():
+    assert 1.3406 < rotor_design(points=2).gamma < 1.3406 * 1.05
+
+
+def test_a_list_of_systems_is_designed_for_like_the_expressions_that_they_sample():
+    def lag(v):
+        return [[v.p]], [[1 + v.p]], [[1]], [[0]]
+
+    samples = [ct.ss(p, 1 + p, 1, 0) for p in UNIT.values]
+    plants = (lpv_system(given, [UNIT], {"p": 0.5}) for given in (lag, samples))
+    one, other = (mixed_sensitivity(G, Weight(1, 1.0), Weight(5)).gamma_grid for G in plants)
+    assert one == pytest.approx(other, rel=1e-3)
+
+
 def test_instability_between_grid_points_is_refused():
     def lag(v):
         return [[-1 + 2 * ca.sin(2 * np.pi * v.p) ** 2]], [[1]], [[1]], [[0]]
@@ -221,10 +243,10 @@ def test_the_worst_input_on_a_moving_path_gains_more_than_frozen_and_less_than_g
 
 def test_the_certificate_rejects_a_spoilt_solution(rotor):
     spoilt = {name: -value for name, value in rotor.candidate.unknowns.items()}
-    assert certify(replace(rotor.candidate, unknowns=spoilt)).gamma == np.inf
+    assert certify(replace(rotor.candidate, unknowns=spoilt), rotor.points).gamma == np.inf
     faster = lpv_system(maglev(0.02), rotor.problem.system.axes, {"p": 1.0}).rates
     problem = replace(rotor.problem, system=replace(rotor.problem.system, rates=faster))
-    assert certify(replace(rotor.candidate, problem=problem)).gamma == np.inf
+    assert certify(replace(rotor.candidate, problem=problem), rotor.points).gamma == np.inf
 
 
 def test_time_limit_and_progress():
@@ -258,6 +280,10 @@ ERROR = Weight(bandwidth=1.0)
         (lambda: lpv_system([1 / s], [DELTA]), "1 systems were given for 10"),
         (lambda: lpv_system(ct.tf(1, [1, 0.5], 0.1)), "discrete"),
         (lambda: lpv_system(hidden, [Axis("d", range(5000))]), "exceeds the limit"),
+        (
+            lambda: l2_gain(lpv_system((-np.eye(30), np.ones(30)), [DELTA], {"d": 1})),
+            "12,000,000 coefficients",
+        ),
         (lambda: l2_gain(1 / (s + 1), back_off=1), "back_off"),
         (
             lambda: l2_gain(lpv_system(hidden, [DELTA], {"d": 1}), basis=lambda v: [1, v.d > 0.1]),
