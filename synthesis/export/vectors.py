@@ -105,14 +105,19 @@ def _with_rounding_noise(program: Program, inputs: list[Array], precision: Preci
         exact = (value == np.floor(value)) & (np.abs(value) < 2**24)
         return np.where(exact, value, value * (1 + jitter(node)))
 
-    for node in program.nodes:
+    # A long program's values would fill the memory, so each is dropped after its last use.
+    last_use = {index: at for at, node in enumerate(program.nodes) for index in node.operands}
+    last_use |= dict.fromkeys(program.results.values(), len(program.nodes))
+    for position, node in enumerate(program.nodes):
         operands = [values[index] for index in node.operands]
+        for index in node.operands:
+            values[index] = None if last_use[index] == position else values[index]
         if precision == "float" and node.source == "signal":
             for place, index in enumerate(node.operands):
                 if program.nodes[index].source != "signal":
                     operands[place] = rounded(operands[place], node)
         if node.kind == "constant":
-            values.append(np.full(count, node.value))
+            values.append(np.broadcast_to(node.value, count))
         elif node.kind == "input":
             values.append(arguments[node.place[0]][:, node.place[1]])
         elif node.kind == "operation":
