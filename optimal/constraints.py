@@ -69,9 +69,16 @@ def smooth_row(constraint: Constraint, s: Symbols) -> Row:
         raise InputError(f"the expression of '{constraint.name}' must be a scalar")
     if value.is_op(ca.OP_FABS) and lower <= 0 <= upper:
         value, lower = value.dep(0), -upper
-    elif (square := square_of(value)) is not None and upper > 0 and constraint.penalty is None:
-        value, lower, upper = square, lower**2 if lower > 0 else -math.inf, upper**2
+    elif (square := square_of(value)) is not None and (level := _level(lower, upper)) > 0:
+        # Dividing by the square's slope keeps the norm's units, and so a penalty's meaning.
+        value, lower, upper = (
+            side / (2 * level) for side in (square, lower**2 if lower > 0 else -math.inf, upper**2)
+        )
     return Row(constraint.name, value, lower, upper, constraint.penalty)
+
+
+def _level(lower: float, upper: float) -> float:
+    return upper if upper < math.inf else lower
 
 
 def square_of(value: Any) -> Any:

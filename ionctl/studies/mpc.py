@@ -125,6 +125,7 @@ class MpcDesign(Design):
             with blame(f"reference.{name}"):
                 require_known("name", [name], units)
                 reference[name] = partial(_at_time, value.in_unit(units[name]))
+                reference[name](0.0)
         return PredictiveProblem(
             plant,
             self.controller.sample_time,
@@ -170,6 +171,8 @@ def _flight_arguments(design: MpcDesign, formulation: Formulation) -> dict[str, 
     start = dict(zip(names(states), formulation.reference(0)[0].full().ravel(), strict=True))
     start |= signal_values("start", design.start, states)
     runaway = 1e12 * max(1.0, *map(abs, start.values()))
+    if runaway > 1e100:
+        raise InputError("start: a state is too large for its cost to be computed; check its unit")
     return {
         "start": start,
         "duration": simulation.duration,

@@ -16,7 +16,7 @@ from optimal.constraints import (
 )
 from optimal.mpc.horizon import Horizon, Limit, require_horizon, stand_ins
 from optimal.mpc.problem import Prediction, PredictiveProblem
-from plants.errors import InputError
+from plants.errors import InputError, NoSolutionError
 from plants.interop import as_plant
 from plants.linear import LinearSystem, discretise, linearise
 from plants.runge_kutta import runge_kutta
@@ -82,7 +82,13 @@ class Formulation:
 
     def terminal_weight(self) -> Array:
         if self._terminal is None:
-            return lqr(self.system, self.weights.Q, self.weights.R, self.weights.N).X
+            try:
+                return lqr(self.system, self.weights.Q, self.weights.R, self.weights.N).X
+            except NoSolutionError as error:
+                raise NoSolutionError(
+                    f"there is no Riccati terminal weight about the reference: {error}. Or give "
+                    "the terminal weight yourself"
+                ) from None
         return np.asarray(self._terminal)
 
     def _step(self, t: Any, x: Any, u: Any) -> Any:

@@ -13,7 +13,7 @@ from plants.errors import InputError
 from plants.runge_kutta import runge_kutta
 from plants.validate import Array, finite_array
 
-POINTS = 401
+POINTS, SAMPLES = 401, 32
 # A state that hardly moves is measured against this share of its magnitude.
 LEAST_RANGE = 1e-3
 
@@ -189,7 +189,7 @@ def _shaken(model: Model, path: Path, sizes: Array, share: float) -> Array:
 
 def _typical(samples: Array) -> Array:
     """The upper quartile of each column's finite magnitudes, or one where that is zero."""
-    found = np.quantile(np.nan_to_num(np.abs(samples), posinf=0), 0.75, axis=0)
+    found = np.sort(np.nan_to_num(np.abs(samples), posinf=0), axis=0)[3 * len(samples) // 4]
     return np.where(found > 0, found, 1.0)
 
 
@@ -200,13 +200,13 @@ def solved_sizes(model: Model, path: Path, cost: float, before: Sizes) -> Sizes:
     sizes[model.n :] = np.maximum(sizes, magnitudes)[model.n :]
     sizes = np.where(sizes > 1e-6 * before.signals, sizes, before.signals)
     sizes[model.angles] = 1.0
-    shares = np.linspace(0, 1, POINTS)
+    shares = np.linspace(0, 1, 2 * SAMPLES)
     return _with_row_sizes(model, Path(path.duration, shares, path.at(shares)), sizes, cost)
 
 
 def _with_row_sizes(model: Model, path: Path, sizes: Array, cost: float = 0.0) -> Sizes:
     """Measures how much the constraints and costs move when the signals do."""
-    end = Path(path.duration, np.ones(32), np.tile(path.values[-1], (32, 1)))
+    end = Path(path.duration, np.ones(SAMPLES), np.tile(path.values[-1], (SAMPLES, 1)))
 
     def change(function: Any, where: Path, stretch: float = 1.0) -> Array:
         shaken = model.along(function, where.times * stretch, _shaken(model, where, sizes, 0.2))
@@ -217,7 +217,7 @@ def _with_row_sizes(model: Model, path: Path, sizes: Array, cost: float = 0.0) -
     running = np.abs(change(model.rates, path)[:, -1])
     if model.free:
         running += np.abs(model.along(model.rates, path.times, path.values)[:, -1])
-    whole = path.duration * np.resize(running[:: POINTS // 32], 32) + np.abs(final[:, 0])
+    whole = path.duration * running[:: len(running) // SAMPLES][:SAMPLES] + np.abs(final[:, 0])
     spread = float(_typical(whole[:, None])[0])
     return Sizes(
         centre=(path.values.max(axis=0) + path.values.min(axis=0))

@@ -6,6 +6,7 @@ takes milliseconds where differentiating the whole program takes most of the sol
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -65,8 +66,16 @@ class Use:
 
     def __call__(self, function: ca.Function, values: Any, *others: Any) -> Any:
         count, width = self.variables.shape
-        own = ca.reshape(values[self.variables.ravel().tolist()], width, count)
-        return ca.vec(function.map(count)(own, ca.DM(self.constants.T), *others))
+        own = ca.reshape(values[self._indices], width, count)
+        return ca.vec(function.map(count)(own, self._constants, *others))
+
+    @cached_property
+    def _indices(self) -> list[int]:
+        return list(self.variables.ravel().tolist())
+
+    @cached_property
+    def _constants(self) -> Any:
+        return ca.DM(self.constants.T)
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,7 @@ MOST_ROUNDS, MOST_PIECES = 25, 6
 MOST_SUBSTEPS = 32
 # An input that grows this much under refinement is on its way to an impulse.
 IMPULSIVE = 1e3
+# The cost that smoothing may lose in one interval, as a multiple of the tolerance.
 BIAS_ALLOWANCE = 2.0
 CAUSES = {
     "Infeasible_Problem_Detected": "the problem seems infeasible",
@@ -44,8 +45,8 @@ CAUSES = {
 }
 
 
-class _SlackAboveNormError(Exception):
-    """Lifting the norms of inputs changed the problem."""
+class _LiftingError(Exception):
+    """Slacks in place of norms changed the problem, or kept it from being solved."""
 
 
 def optimise_trajectory(
@@ -67,7 +68,7 @@ def optimise_trajectory(
     transcription, progress = transcription or Transcription(), progress or (lambda share: None)
     try:
         return _optimise(Model(problem), transcription, progress)
-    except _SlackAboveNormError:
+    except _LiftingError:
         return _optimise(Model(problem, lift=False), transcription, progress)
 
 
@@ -102,11 +103,9 @@ def _optimise(model: Model, how: Transcription, progress: Callable[[float], None
     attempts = _search(model, how, progress)
     costs = tuple(attempt.cost for attempt in attempts)
     if min(costs) == math.inf:
-        raise (
-            _SlackAboveNormError
-            if model.slacks and not _infeasible(attempts)
-            else _failure(attempts)
-        )
+        if model.slacks and not _infeasible(attempts):
+            raise _LiftingError
+        raise _failure(attempts)
     failures = []
     for attempt in _distinct(attempts)[:3]:
         try:
@@ -211,7 +210,7 @@ def _require_tight(model: Model, plan: Plan, sizes: Sizes) -> None:
         norms = model.along(model.meanings, plan.path.times, plan.path.values)
         gaps = (plan.path.values[:, -model.slacks :] - norms) / sizes.signals[-model.slacks :]
         if np.max(np.trapezoid(gaps[:, model.is_length], plan.path.shares, axis=0)) > 0.02:
-            raise _SlackAboveNormError
+            raise _LiftingError
 
 
 def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcription) -> Trajectory:
@@ -225,14 +224,23 @@ def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcrip
         plan = _resolve(transcriber, plan.mesh, plan, sizes)
         sizes = solved_sizes(model, plan.path, plan.cost, sizes)
     _require_tight(model, plan, sizes)
-    target, first_inputs = how.tolerance, sizes.signals[model.n :]
     if scheme.held or how.intervals:
-        return as_trajectory(replayer, plan, replayer.survey(plan, sizes, target), sizes, False)
+        survey = replayer.survey(plan, sizes, how.tolerance)
+        return as_trajectory(replayer, plan, survey, sizes, refined=False)
+    return _refine(transcriber, replayer, plan, sizes, how)
+
+
+def _refine(
+    transcriber: Transcriber, replayer: Replayer, plan: Plan, sizes: Sizes, how: Transcription
+) -> Trajectory:
+    """Each interval must meet `target`, which tightens while their errors add up to too much."""
+    model, target = transcriber.model, how.tolerance
+    first_inputs = sizes.signals[model.n :]
     for _ in range(MOST_ROUNDS):
         survey = replayer.survey(plan, sizes, target)
         bias = plan.smoothing_bias(model, sizes) / (BIAS_ALLOWANCE * how.tolerance)
         if survey.errors.max() <= target and bias.max() <= 1:
-            found = as_trajectory(replayer, plan, survey, sizes, True)
+            found = as_trajectory(replayer, plan, survey, sizes, refined=True)
             error = max(found.replay.error, found.replay.violation / CONSTRAINT_ALLOWANCE)
             if error <= how.tolerance:
                 return found
@@ -246,8 +254,8 @@ def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcrip
             break
     survey = replayer.survey(plan, sizes, target)
     raise NoSolutionError(
-        f"the replay still differs by {replayer.replay(plan, survey, sizes).error:.1e} on "
-        f"{len(plan.mesh) - 1} intervals, most of all near t = "
+        f"refinement did not converge: on {len(plan.mesh) - 1} intervals the replay differs by "
+        f"{replayer.replay(plan, survey, sizes).error:.1e}, and the mesh is poorest near t = "
         f"{survey.inputs.mesh[survey.errors.argmax()]:g} s. The optimum may be impulsive or "
         "chatter there: bound the inputs, add a small cost on them, or raise the tolerance"
     )

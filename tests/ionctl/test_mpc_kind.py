@@ -49,6 +49,8 @@ def test_a_soft_limit_or_a_fallback_carries_an_infeasible_start(examples):
         ("cw-mpc", 'constraints.path=["uz <= 1"]', 2, "constraints.path"),
         ("cw-mpc", 'constraints.soft=["x <= 1"]', 2, "constraints.penalty"),
         ("cw-mpc", "reference.x=y", 2, "reference.x"),
+        ("cw-mpc", "reference.x=1/t", 2, "reference.x"),
+        ("cw-mpc", "start.y=1e200", 2, "start"),
         ("cw-mpc", "simulation.duration=1e9", 2, "simulation.duration"),
         ("leo-geo", "controller.horizon=30", 2, "controller.horizon"),
         ("leo-geo-mpc", "controller.schedule=two-point", 2, "controller.schedule"),

@@ -149,6 +149,15 @@ def test_braking_at_the_last_moment_stays_feasible():
     assert flown.flight["u"].max() == pytest.approx(1)
 
 
+def test_a_soft_norm_is_exact_when_it_can_be_met_and_smooth_at_zero():
+    def speed(penalty):
+        return [Constraint("speed", lambda s: ca.hypot(s.v, 0.1 * s.x), upper=0.8, penalty=penalty)]
+
+    soft, hard = cart(path=speed(1e3)), cart(path=speed(None))
+    np.testing.assert_allclose(soft.plan([5, 0]).inputs, hard.plan([5, 0]).inputs, atol=1e-4)
+    assert not soft.plan([0, 0]).inputs.any()
+
+
 def test_an_end_constraint_is_met():
     end = [Constraint(name, lambda s, name=name: s[name], 0, 0) for name in "xv"]
     plan = cart(horizon=50, bounds={"u": (-1, 1)}, end=end).plan([5, 0])
