@@ -92,7 +92,7 @@ def _worst(places: Array, values: Array, label: str, slices_only: bool) -> Line:
     worst = np.zeros(len(grid))
     np.maximum.at(worst, which, values)
     # Scattered points stand alone, and would look better than their slice is.
-    kept = counts > slices_only
+    kept = counts > 2 * slices_only
     return Line(grid[kept], worst[kept], label)
 
 

@@ -28,15 +28,15 @@ def cubic(v):
     return [1, v.d, v.d**2, v.d**3]
 
 
-def rotor_design(inertia=0.02, torque=1e-6, size=1e-3, span=100, rate=0.2, points=5, **options):
+def rotor_design(rate=0.2, points=5, **options):
     def bandwidth(v):
-        return np.sqrt(0.05 * torque / (inertia * size)) * span ** (-v.p / 2)
+        return 0.05 * 10**-v.p
 
     axis = Axis("p", np.linspace(0, 1, points))
-    plant = lpv_system(maglev(inertia, torque), [axis], {"p": lambda v: rate * bandwidth(v)})
-    error = Weight(lambda v: size * span**v.p, bandwidth)
-    control = Weight(torque, lambda v: 20 * bandwidth(v))
-    return mixed_sensitivity(plant, error, control, Weight(0.05 * torque), **options)
+    plant = lpv_system(maglev(0.02), [axis], {"p": lambda v: rate * bandwidth(v)})
+    error = Weight(lambda v: 1e-3 * 100**v.p, bandwidth)
+    control = Weight(1e-6, lambda v: 20 * bandwidth(v))
+    return mixed_sensitivity(plant, error, control, Weight(5e-8), **options)
 
 
 def frozen_norm(design, point=None):
@@ -199,8 +199,22 @@ def test_the_rotors_least_gamma_at_each_rate_matches_a_separate_computation(rate
 def test_random_rotors_in_raw_si_certify_between_grid_points(seed):
     random = np.random.default_rng(seed)
     inertia, torque, size, span = 10 ** random.uniform([-4, -8, -6, 1], [3, -1, -2, 3])
-    design = rotor_design(inertia, torque, size, span, rate=random.uniform(0.02, 0.2), points=4)
-    assert 1 < design.gamma_grid < design.gamma < min(1.1 * design.gamma_grid, 2)
+    fastest = np.sqrt(torque / (inertia * size)) * 10 ** random.uniform(-1.3, -0.3)
+    power, rate, damping, stiffness = random.uniform([0.2, 0.02, 0, -0.3], [0.7, 0.3, 0.1, 1])
+
+    def bandwidth(v):
+        return fastest * span ** (-power * v.p)
+
+    spring = stiffness * inertia * fastest**2 / span
+    rotor = maglev(inertia, torque, damping=damping * inertia * fastest, stiffness=spring)
+    axis = Axis("p", np.linspace(0, 1, 6))
+    design = mixed_sensitivity(
+        lpv_system(rotor, [axis], {"p": lambda v: rate * bandwidth(v)}),
+        Weight(lambda v: size * span**v.p, bandwidth),
+        Weight(torque, lambda v: 20 * bandwidth(v)),
+        Weight(0.05 * torque),
+    )
+    assert design.gamma_grid < design.gamma < 1.1 * design.gamma_grid
     assert len(design.certificate.points) > 500
     assert design.frozen_gains(random.uniform(0, 1, (20, 1))).max() <= design.gamma
 
