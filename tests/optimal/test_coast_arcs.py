@@ -4,8 +4,9 @@ import casadi as ca
 import joblib
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
-from benchmarks.bench_coast_arcs import transcribe
+from optimal.constraints import Constraint
 from optimal.escape import extremal
 from optimal.escape.coast_arcs import coast_arcs
 from optimal.escape.elements import in_elements
@@ -13,14 +14,48 @@ from optimal.escape.extremal import FIRING, TIME, UnitEscape, derive, start_poin
 from optimal.escape.pointing import fly_to_escape
 from optimal.escape.shooter import EXACT, Shooter
 from optimal.escape.workers import worker_count
-from optimal.trajectory.problem import Transcription
+from optimal.trajectory.problem import TrajectoryProblem, Transcription
+from optimal.trajectory.solve import optimise_trajectory
 from plants import InputError, NoSolutionError
+from plants.bodies import EARTH
+from plants.orbit import orbital_energy
+from plants.plant import Plant
 from plants.propulsion.staged import IEPS_MINIMUM, StagedPropulsion
 
 approx = pytest.approx
 GEO, DAY = 42164e3, 86400.0
 SHORT = 12.0, StagedPropulsion(30e-3, specific_impulse=1500.0), GEO
 PROBLEM = UnitEscape(0.01, 3.0)
+
+
+def transcribe(mass, engine, radius, deadline):
+    """The propellant by collocation, on equations typed here in orbit units."""
+    thrust = engine.thrust / mass * radius**2 / EARTH.mu
+    flow = thrust * EARTH.circular_speed(radius) / engine.exhaust_speed
+    duration, start = deadline * EARTH.mean_motion(radius), {"r": 1, "v_r": 0, "v_theta": 1, "m": 1}
+
+    def rates(r, v_r, v_theta, m, throttle):
+        along = thrust * throttle / m - v_r * v_theta / r
+        return [v_r, v_theta**2 / r - 1 / r**2, along, -flow * throttle]
+
+    first = list(start.values())
+    flown = solve_ivp(
+        lambda t, x: rates(*x, 0.78), (0, duration), first, dense_output=True, rtol=1e-8
+    ).sol
+    problem = TrajectoryProblem(
+        Plant.from_equations(
+            list(start),
+            ["throttle"],
+            lambda s: dict(zip(start, rates(s.r, s.v_r, s.v_theta, s.m, s.throttle), strict=True)),
+        ),
+        duration,
+        start=start,
+        final_cost=lambda s: 1 - s.m,
+        bounds={"throttle": (0.0, 1.0), "r": (0.5, math.inf)},
+        end_constraints=[Constraint("escape", lambda s: orbital_energy(s, 1.0), 0.0, math.inf)],
+        guess={x: lambda t, i=i: flown(t)[i] for i, x in enumerate(start)} | {"throttle": 0.78},
+    )
+    return mass * optimise_trajectory(problem, Transcription(intervals=120, starts=1)).cost
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +97,7 @@ def test_switches_fall_on_the_zeros_of_the_switching_function():
 
 
 def test_a_short_case_agrees_with_direct_transcription(short_front):
-    direct, _ = transcribe(*SHORT, 12.8 * DAY, Transcription(intervals=120, starts=1))
+    direct = transcribe(*SHORT, 12.8 * DAY)
     assert short_front.escapes[0].propellant == approx(direct, rel=5e-4)
     assert short_front.escapes[0].propellant < 0.95 * short_front.continuous.propellant
 
