@@ -6,6 +6,7 @@ import inspect
 import json
 import re
 import textwrap
+import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ionctl.schema import design_schema
 from ionctl.study import KINDS, study_for
 
 NOTE = "Generated from the code by `make docs`."
+PACKAGES = ("plants", "synthesis", "optimal", "ionctl")
 COMMON_KEYS = ("kind", "title", "define", "requirements", "campaign")
 WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "object": "table"}
 
@@ -162,12 +164,30 @@ def entry(name: str, member: Any) -> str:
     return f"### {name}\n\n```text\n{body}\n```"
 
 
+def returned_classes(members: list[Any]) -> list[type]:
+    """The classes that public calls return, and that are not public themselves."""
+    calls = [call for m in members for call in (vars(m).values() if inspect.isclass(m) else [m])]
+    hints = [
+        call.__annotations__.get("return")
+        for call in calls
+        if inspect.isfunction(call) and not call.__name__.startswith("_")
+    ]
+    for hint in hints:
+        hints += typing.get_args(hint)
+    ours = {h for h in hints if inspect.isclass(h) and h.__module__.split(".")[0] in PACKAGES}
+    return sorted(ours - set(members), key=lambda result: (result.__name__, result.__module__))
+
+
 def api_reference() -> str:
-    parts = ["# API reference", f"{NOTE} Only the names listed here are public."]
-    for name in ("plants", "synthesis", "optimal", "ionctl"):
+    parts, members = ["# API reference", f"{NOTE} Import each name from its package."], []
+    for name in PACKAGES:
         package = importlib.import_module(name)
+        public = {item: getattr(package, item) for item in package.__all__ if item[0] != "_"}
         parts += [f"## {name}", inspect.getdoc(package) or ""]
-        parts += [entry(item, getattr(package, item)) for item in package.__all__ if item[0] != "_"]
+        parts += [entry(item, member) for item, member in public.items()]
+        members += filter(callable, public.values())
+    parts += ["## Results", "What the calls above return. Read them; do not import or build them."]
+    parts += [entry(result.__name__, result) for result in returned_classes(members)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -1,20 +1,102 @@
 """Where to go and when. Everything is in SI units."""
 
+from optimal.air_bearing.flight import AirBearingLoop, Turn
+from optimal.air_bearing.gains import platform_lqr_gains, platform_margins, platform_pd_gains
+from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law
+from optimal.air_bearing.reference import plan_reference
+from optimal.air_bearing.spiral import FloorSpiral
+from optimal.attitude.consequences import orbit_errors
+from optimal.attitude.flight import AttitudeLoop, AttitudeTruth
+from optimal.attitude.guidance import plan_guidance
+from optimal.attitude.mission import Mission, Phase
+from optimal.attitude.scores import pointing, scores
+from optimal.attitude.targets import (
+    AttitudeTable,
+    Hold,
+    NadirPointing,
+    Sinusoid,
+    SunPointing,
+    ThrustPointing,
+)
+from optimal.attitude.tuning import tune
+from optimal.constraints import Constraint
+from optimal.escape.coast_arcs import coast_arcs
+from optimal.escape.guidance import EscapeLoop, choose_escape_weights, escape_law
+from optimal.escape.pointing import escape_delta_v, escape_factor
+from optimal.escape.reference import escape_spiral
+from optimal.escape.steering import compare_pointing
+from optimal.mpc.controller import PredictiveController
+from optimal.mpc.problem import PredictiveProblem
 from optimal.spiral import Spiral, staged_spiral
+from optimal.stage_timing import time_stages
+from optimal.trajectory.problem import TrajectoryProblem, Transcription
+from optimal.trajectory.solve import optimise_trajectory
 from optimal.transfer.flight import TransferLoop, TransferTruth
 from optimal.transfer.gains import SpiralWeights, spiral_gains, spiral_margins
 from optimal.transfer.law import spiral_law
+from optimal.transfer.navigation import Navigation
+from optimal.transfer.predictive import predictive_spiral_law
 from optimal.transfer.tuning import choose_weights, recovery
+from optimal.waypoints.diagnosis import UnreachableError
+from optimal.waypoints.keep_out import KeepOut
+from optimal.waypoints.plan import plan_route
+from optimal.waypoints.route import Route, Waypoint
 
 __all__ = [
+    "AirBearingLoop",
+    "AttitudeLoop",
+    "AttitudeTable",
+    "AttitudeTruth",
+    "Constraint",
+    "EscapeLoop",
+    "FloorSpiral",
+    "Hold",
+    "KeepOut",
+    "Mission",
+    "NadirPointing",
+    "Navigation",
+    "Phase",
+    "PredictiveController",
+    "PredictiveProblem",
+    "Route",
+    "Sinusoid",
     "Spiral",
     "SpiralWeights",
+    "SunPointing",
+    "ThrustPointing",
+    "TrajectoryProblem",
+    "Transcription",
     "TransferLoop",
     "TransferTruth",
+    "Turn",
+    "UnreachableError",
+    "Waypoint",
+    "choose_escape_weights",
     "choose_weights",
+    "coast_arcs",
+    "compare_pointing",
+    "escape_delta_v",
+    "escape_factor",
+    "escape_law",
+    "escape_spiral",
+    "optimise_trajectory",
+    "orbit_errors",
+    "plan_guidance",
+    "plan_reference",
+    "plan_route",
+    "platform_lqr_gains",
+    "platform_lqr_law",
+    "platform_margins",
+    "platform_pd_gains",
+    "platform_pd_law",
+    "pointing",
+    "predictive_spiral_law",
     "recovery",
+    "scores",
     "spiral_gains",
     "spiral_law",
     "spiral_margins",
     "staged_spiral",
+    "time_stages",
+    "tune",
 ]

@@ -54,5 +54,6 @@ BODIES = {body.name.lower(): body for body in (EARTH, MOON, SUN, MARS, VENUS, JU
 
 
 def named_body(name: str) -> Body:
+    """Earth, the Moon, the Sun, Mars, Venus or Jupiter, by its name in any case."""
     require_known("body", [name.lower()], BODIES)
     return BODIES[name.lower()]

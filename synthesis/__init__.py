@@ -1,7 +1,19 @@
 """Feedback, estimation, proof and export. Everything is in SI units."""
 
+from synthesis.allocation import guaranteed, least_propellant
+from synthesis.attitude.controller import AttitudeController
+from synthesis.dynamic_feedback import controller_at
 from synthesis.export.c import c_source, write_c
 from synthesis.export.tables import read_table, write_table
+from synthesis.extended_kalman import ExtendedKalmanFilter
+from synthesis.lpv.design import l2_gain, synthesise_lpv
+from synthesis.lpv.independent import independent_gain
+from synthesis.lpv.law import lpv_law
+from synthesis.lpv.mixed_sensitivity import mixed_sensitivity
+from synthesis.lpv.slew import fly_slew
+from synthesis.lpv.system import lpv_system
+from synthesis.lpv.tabulate import tabulate
+from synthesis.lpv.weights import Weight
 from synthesis.margins.loop import feedback_loop, loop_margins
 from synthesis.margins.record import Margin, Margins, assert_margins
 from synthesis.margins.schedule import worst_margins
@@ -15,22 +27,36 @@ from synthesis.state_feedback import (
 from synthesis.table import GainTable
 
 __all__ = [
+    "AttitudeController",
     "Estimator",
+    "ExtendedKalmanFilter",
     "GainTable",
     "Margin",
     "Margins",
     "Regulator",
     "ScheduledRegulator",
+    "Weight",
     "assert_margins",
     "c_source",
+    "controller_at",
     "feedback_loop",
+    "fly_slew",
+    "guaranteed",
+    "independent_gain",
     "kalman_gain",
+    "l2_gain",
+    "least_propellant",
     "loop_margins",
+    "lpv_law",
+    "lpv_system",
     "lqr",
+    "mixed_sensitivity",
     "read_table",
     "schedule_lqr",
     "state_feedback_law",
+    "synthesise_lpv",
     "table_margins",
+    "tabulate",
     "worst_margins",
     "write_c",
     "write_table",

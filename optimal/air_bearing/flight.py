@@ -69,7 +69,7 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Floor:
+class AirBearingLoop:
     """The testbed as it truly is. Laws flown on one floor meet the same sensor errors.
 
     Each thruster's strength is drawn evenly from within +-`thrust_scatter` of the platform's.

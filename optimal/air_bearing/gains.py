@@ -24,7 +24,7 @@ ESTIMATOR_SPEED_UP = 3.75
 DRIFT_BANDWIDTH_SHARE = 0.1
 
 
-def pd_gains(
+def platform_pd_gains(
     platform: Platform,
     position: tuple[float, float] = (4.0, 10.0),
     heading: tuple[float, float] = (0.2, 0.5),
@@ -44,7 +44,7 @@ def usual_bandwidth(platform: Platform) -> float:
     )
 
 
-def lqr_gains(
+def platform_lqr_gains(
     platform: Platform,
     bandwidth: float | None = None,
     heading_bandwidth: float | None = None,

@@ -37,7 +37,7 @@ def _on_times(platform: Platform, thrusts: Any) -> Any:
     return ca.if_else(on >= platform.min_pulse, on, 0)
 
 
-def pd_law(platform: Platform, reference: Reference, gains: GainTable) -> Law:
+def platform_pd_law(platform: Platform, reference: Reference, gains: GainTable) -> Law:
     """The law of Moncton et al., section IV: PD with feedforward, through a mixing matrix.
 
     If a thruster is asked for too much, all are scaled down together.
@@ -66,7 +66,7 @@ def translation_first(platform: Platform, allocation: Allocation, wrench: Any) -
     return allocation([force, ca.fmin(ca.fmax(wrench[2], -room), room)])[0]
 
 
-def lqr_law(
+def platform_lqr_law(
     platform: Platform,
     reference: Reference,
     gains: GainTable,
@@ -74,7 +74,7 @@ def lqr_law(
 ) -> Law:
     """LQR on a Kalman filter's estimate, with the impulse too small to fire carried over.
 
-    `gains` come from `lqr_gains`. Large heading errors are closed at `max_turn_rate`.
+    `gains` come from `platform_lqr_gains`. Large heading errors are closed at `max_turn_rate`.
     """
     require_positive(max_turn_rate=max_turn_rate)
     K, M, T = gains.lookup("K"), gains.lookup("M"), platform.period

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from optimal.air_bearing.flight import Floor, Turn
-from optimal.air_bearing.gains import lqr_gains, pd_gains, platform_margins
-from optimal.air_bearing.laws import lqr_law, pd_law, translation_first
+from optimal.air_bearing.flight import AirBearingLoop, Turn
+from optimal.air_bearing.gains import platform_lqr_gains, platform_margins, platform_pd_gains
+from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law, translation_first
 from optimal.air_bearing.reference import Reference, plan_reference
 from optimal.air_bearing.spiral import FloorSpiral
 from optimal.waypoints.plan import plan_route
@@ -63,7 +63,11 @@ def test_a_plans_reference_passes_its_waypoints_and_faces_forward():
 )
 def test_two_thrusters_share_the_pd_laws_dead_zone(error, fires):
     measured = [error.get(index, 0.0) for index in range(8)]
-    on = pd_law(PLATFORM, STILL, pd_gains(PLATFORM)).step(0, measured, [])[0].full()
+    on = (
+        platform_pd_law(PLATFORM, STILL, platform_pd_gains(PLATFORM))
+        .step(0, measured, [])[0]
+        .full()
+    )
     assert np.count_nonzero(on) == 2 * fires
 
 
@@ -82,14 +86,20 @@ def test_allocation_keeps_the_force_and_spends_the_least_air():
 
 
 def test_carried_impulse_closes_an_error_inside_the_dead_zone():
-    floor, start = Floor(PLATFORM, PERFECT), {"x": 0.02}
-    stuck = floor.fly(pd_law(PLATFORM, STILL, pd_gains(PLATFORM)), STILL, start=start)
+    floor, start = AirBearingLoop(PLATFORM, PERFECT), {"x": 0.02}
+    stuck = floor.fly(
+        platform_pd_law(PLATFORM, STILL, platform_pd_gains(PLATFORM)), STILL, start=start
+    )
     assert (stuck.impulse, stuck.tracking_error(100)) == (0, 0.02)
-    closed = floor.fly(lqr_law(PLATFORM, STILL, lqr_gains(PLATFORM)), STILL, start=start)
+    closed = floor.fly(
+        platform_lqr_law(PLATFORM, STILL, platform_lqr_gains(PLATFORM)), STILL, start=start
+    )
     assert closed.tracking_error(100) < 0.004
 
 
-@pytest.mark.parametrize(("gains", "law"), [(pd_gains, pd_law), (lqr_gains, lqr_law)])
+@pytest.mark.parametrize(
+    ("gains", "law"), [(platform_pd_gains, platform_pd_law), (platform_lqr_gains, platform_lqr_law)]
+)
 def test_the_gain_margin_is_where_the_simulated_loop_starts_to_grow(gains, law):
     table = gains(IDEAL)
     shortest = platform_margins(IDEAL, PERFECT, table)[0].margins
@@ -97,7 +107,7 @@ def test_the_gain_margin_is_where_the_simulated_loop_starts_to_grow(gains, law):
     def growth(share):
         # A lighter platform is a higher gain; tiny errors keep the pulses short.
         mass = IDEAL.mass / (share * 10 ** (shortest.gain_up.value / 20))
-        floor = Floor(replace(IDEAL, mass=mass), PERFECT)
+        floor = AirBearingLoop(replace(IDEAL, mass=mass), PERFECT)
         run = floor.fly(law(IDEAL, STILL, table), STILL, start={"x": 1e-9})
         return run.tracking_error(150) / run.tracking_error(100, 150)
 
@@ -106,7 +116,9 @@ def test_the_gain_margin_is_where_the_simulated_loop_starts_to_grow(gains, law):
 
 def test_delay_in_the_valves_comes_off_the_delay_margin():
     margins = [
-        platform_margins(replace(PLATFORM, delay=delay), SENSOR, pd_gains(PLATFORM))[0].margins
+        platform_margins(replace(PLATFORM, delay=delay), SENSOR, platform_pd_gains(PLATFORM))[
+            0
+        ].margins
         for delay in (0.0, 0.1)
     ]
     assert margins[0].delay.value - margins[1].delay.value == pytest.approx(0.1, rel=0.1)
@@ -115,22 +127,26 @@ def test_delay_in_the_valves_comes_off_the_delay_margin():
 @pytest.fixture(scope="module")
 def spiral_laws():
     reference = SPIRAL.reference(0.2)
-    pd = pd_law(PLATFORM, reference, pd_gains(PLATFORM))
-    return reference, pd, lqr_law(PLATFORM, reference, lqr_gains(PLATFORM))
+    pd = platform_pd_law(PLATFORM, reference, platform_pd_gains(PLATFORM))
+    return reference, pd, platform_lqr_law(PLATFORM, reference, platform_lqr_gains(PLATFORM))
 
 
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_lqr_beats_pd_on_other_seeds_and_a_wrong_mass(spiral_laws, seed):
     reference, *laws = spiral_laws
-    floor = Floor(replace(PLATFORM, mass=17 + seed), SENSOR, thrust_scatter=0.05, seed=seed)
+    floor = AirBearingLoop(
+        replace(PLATFORM, mass=17 + seed), SENSOR, thrust_scatter=0.05, seed=seed
+    )
     pd, lqr = (floor.fly(law, reference) for law in laws)
     assert lqr.tracking_error() < 0.01 < 0.023 < pd.tracking_error() < 0.06
     assert lqr.impulse < 1.25 * pd.impulse
 
 
 def test_lqr_keeps_its_path_through_a_turn_that_saturates_the_thrusters(spiral_laws):
-    reference, floor = spiral_laws[0], Floor(PLATFORM, SENSOR)
-    law = lqr_law(PLATFORM, reference, lqr_gains(PLATFORM, heading_bandwidth=1.2), max_turn_rate=9)
+    reference, floor = spiral_laws[0], AirBearingLoop(PLATFORM, SENSOR)
+    law = platform_lqr_law(
+        PLATFORM, reference, platform_lqr_gains(PLATFORM, heading_bandwidth=1.2), max_turn_rate=9
+    )
     turned, straight = (floor.fly(law, reference, turn=Turn(0, a)) for a in (math.pi, 0))
     assert sum(turned.flight[f"on_time_{i}"][0] for i in range(1, 9)) > 3 * 0.2
     # With the torque that the force leaves, the quickest half turn takes about four seconds.
@@ -140,7 +156,7 @@ def test_lqr_keeps_its_path_through_a_turn_that_saturates_the_thrusters(spiral_l
 
 def test_a_half_turn_displaces_pd_and_not_lqr(spiral_laws):
     reference, *laws = spiral_laws
-    floor, added = Floor(PLATFORM, SENSOR), []
+    floor, added = AirBearingLoop(PLATFORM, SENSOR), []
     for law in laws:
         turned, straight = (floor.fly(law, reference, turn=Turn(0, a)) for a in (math.pi, 0))
         assert turned.heading_error(15) < 0.1

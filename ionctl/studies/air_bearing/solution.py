@@ -9,9 +9,14 @@ from ionctl.design.fields import blame, signal_values
 from ionctl.design.route import build_route, solve_route
 from ionctl.studies.air_bearing.design import AirBearingDesign, given
 from ionctl.study import Progress
-from optimal.air_bearing.flight import Floor, Run, Turn
-from optimal.air_bearing.gains import LoopMargins, lqr_gains, pd_gains, platform_margins
-from optimal.air_bearing.laws import lqr_law, pd_law
+from optimal.air_bearing.flight import AirBearingLoop, Run, Turn
+from optimal.air_bearing.gains import (
+    LoopMargins,
+    platform_lqr_gains,
+    platform_margins,
+    platform_pd_gains,
+)
+from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law
 from optimal.air_bearing.reference import Reference, plan_reference, whole_periods
 from optimal.air_bearing.spiral import FloorSpiral, Scale
 from optimal.waypoints.plan import Plan
@@ -34,7 +39,7 @@ class Setup:
     """All that can be built and checked without solving."""
 
     platform: Platform
-    floor: Floor
+    floor: AirBearingLoop
     course: FloorSpiral | Route
     heading: float | None
     start: dict[str, float]
@@ -87,7 +92,9 @@ def check(design: AirBearingDesign) -> Setup:
         frames_per_period(platform, sensor)
     with blame("truth", design.truth):
         truth = design.truth
-        floor = Floor(_true_platform(design, platform), sensor, truth.thrust_scatter, truth.seed)
+        floor = AirBearingLoop(
+            _true_platform(design, platform), sensor, truth.thrust_scatter, truth.seed
+        )
     start = signal_values("start", design.start, as_signals(MOTION))
     course = _course(design, platform, start)
     duration = course.duration if isinstance(course, FloorSpiral) else course.arrivals[-1]
@@ -179,17 +186,17 @@ def _require_flyable(platform: Platform, reference: Reference, planned: bool) ->
 def _laws(design: AirBearingDesign, setup: Setup, reference: Reference) -> dict[str, Controlled]:
     platform, controller, precision = setup.platform, design.controller, design.export.precision
     position, heading = controller.pd.position, controller.pd.heading
-    pd = pd_gains(
+    pd = platform_pd_gains(
         platform,
         (position.proportional, position.derivative),
         (heading.proportional, heading.derivative),
     ).rounded(precision)
-    lqr = lqr_gains(
+    lqr = platform_lqr_gains(
         platform, controller.bandwidth, controller.heading_bandwidth, controller.estimator_bandwidth
     ).rounded(precision)
     laws = {
-        "lqr": (lqr, lqr_law(platform, reference, lqr, controller.max_turn_rate)),
-        "pd": (pd, pd_law(platform, reference, pd)),
+        "lqr": (lqr, platform_lqr_law(platform, reference, lqr, controller.max_turn_rate)),
+        "pd": (pd, platform_pd_law(platform, reference, pd)),
     }
     return {
         name: Controlled(gains, law, platform_margins(platform, setup.floor.sensor, gains))
