@@ -51,7 +51,7 @@ def odds(design: StagingDesign, solution: Solution) -> Evidence:
         f"closed form needs {solution.odds.stages_estimate:.3f} stages{sampled}."
     )
     title, marks = "Delta-v with uncertain lifetimes", {"Needed": [sized.delta_v]}
-    panels, caption = [Panel("Density", "% per m/s", lines)], f"For the {sized.stages} stages."
+    panels, caption = [Panel("Density", "% per m/s", lines)], "For the stack as sized."
     plot = chart(title, caption, panels, x_label="Delta-v", x_unit="m/s", marks=marks)
     assumption = (
         "Lifetimes are independent and normal, and a stage that outlives its mean has the "

@@ -92,7 +92,7 @@ def _figures(sized: Sizing, stack: Stack) -> dict[str, tuple[str, float, float]]
         "Stages needed": ("", estimate, used),
         "Firing time": ("s", estimate * lifetime, time),
         "Staged over unstaged time": ("", estimate * lifetime / unstaged, time / unstaged),
-        f"Thrust needed by {count} stages": (
+        "Thrust needed by this many stages": (
             "N",
             impulse_needed_estimate(*trade) / lifetime,
             impulse_needed(*trade) / lifetime,
