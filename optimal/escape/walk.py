@@ -18,7 +18,7 @@ NUDGES = 4
 SCALES = np.array([0.2, 0.15, 0.2])
 STEPS = 10
 SETTLED = 0.012
-RESIDUAL_COST = 0.2
+ERROR_COSTS = np.array([0.2, 0.2, 4.0])
 
 
 def guess_at(place: Array, turn: float) -> Array:
@@ -90,7 +90,8 @@ class _Walker:
         return np.array([*trial.residual, math.log(trial.time / self.goal.deadline)])
 
     def score(self, trial: Trial) -> float:
-        return self.goal.merit(trial) + RESIDUAL_COST * sum(part**2 for part in trial.residual)
+        """The merit's price of time is only typical, so missing the deadline costs more here."""
+        return self.goal.merit(trial) + float(ERROR_COSTS @ self.errors(trial) ** 2)
 
     def newton_step(self, centre: Trial, reach: float) -> Array:
         """Toward zero errors, on a plane fitted through the trials near the centre."""

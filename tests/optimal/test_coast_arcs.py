@@ -111,7 +111,9 @@ def test_deadlines_keep_their_order_and_the_front_falls(short_front):
     for escape in short_front.escapes:
         assert escape.time <= escape.deadline
         assert np.diff(escape.burns).sum() * SHORT[1].mass_flow == approx(escape.propellant)
-        assert escape.transversality < 0.05
+    # One coast has two switches, which leave one of the three costates free; several fix them.
+    assert (later.coast_arcs, sooner.coast_arcs) == (3, 1)
+    assert later.transversality < 0.05
 
 
 def test_the_answer_does_not_depend_on_the_workers(short_front):
