@@ -56,6 +56,8 @@ def run_design(
     if folder:
         require_replaceable(folder)
     if sample is not None:
+        if folder and (folder / "samples.csv").exists():
+            raise InputError(f"--out: {folder} holds a campaign; give the sample another folder")
         from ionctl.campaign.run import run_one_sample
 
         design, outcome = run_one_sample(design, sample, progress)

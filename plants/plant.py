@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from plants.errors import InputError
 from plants.events import Event
@@ -167,3 +168,15 @@ class Plant:
         results = self.dynamics(*arguments), self.output(*arguments)
         blocks = [ca.jacobian(result, by) for result in results for by in arguments[1:3]]
         return ca.Function("jacobians", arguments, [ca.densify(block) for block in blocks])
+
+
+def require_plain_states(plant: Plant) -> None:
+    """Refuse an output that has a state's name and another value, which a law would be fed."""
+    sizes = len(plant.states), len(plant.inputs), len(plant.parameters)
+    x, u, p = (np.random.default_rng(0).uniform(0.5, 1, size) for size in sizes)
+    outputs = dict(
+        zip(names(plant.outputs), plant.output(1.0, x, u, p).full().ravel(), strict=True)
+    )
+    for name, value in zip(names(plant.states), x, strict=True):
+        if abs(outputs.get(name, value) - value) > 1e-9:
+            raise InputError(f"output '{name}' has a state's name but another value; rename it")

@@ -1,5 +1,6 @@
 """The linear quadratic regulator, and its dual, the Kalman gain."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +10,11 @@ import numpy as np
 from plants.errors import InputError, NoSolutionError
 from plants.interop import as_linear
 from plants.linear import LinearSystem, discretise
-from plants.signals import Signal, names, time_integral_unit
+from plants.signals import Signal, Signals, names, time_integral_unit
 from plants.validate import Array, finite_matrix, require_distinct, require_known
 from synthesis.modes import uncontrollable_modes
 from synthesis.riccati import RiccatiProblem, RiccatiSolution, solve_riccati
 from synthesis.weights import ROUND_OFF, least_eigenvalue, square_root, weight_matrix
-
-INTEGRAL_PREFIX = "integral_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +163,7 @@ def design_model(
     rates = np.block([[system.C, system.D], [np.eye(n, n + m)]])[rows] * (period or 1.0)
     kept = np.eye(count) if period else np.zeros((count, count))
     integrals = tuple(
-        Signal(INTEGRAL_PREFIX + signals[row].name, time_integral_unit(signals[row].unit))
+        Signal(f"integral({signals[row].name})", time_integral_unit(signals[row].unit))
         for row in rows
     )
     return LinearSystem(
@@ -177,6 +176,11 @@ def design_model(
         system.outputs,
         period,
     )
+
+
+def integrated_signals(states: Signals) -> list[str]:
+    """The signals whose integrals `design_model` added to these states."""
+    return [m[1] for name in names(states) if (m := re.fullmatch(r"integral\((.+)\)", name))]
 
 
 def _cross_weight(name: str, value: Any, Q: Array, R: Array) -> Array:

@@ -13,16 +13,17 @@ from plants.interop import as_plant
 from plants.law import Law
 from plants.limits import Limit, saturate
 from plants.linear import LinearSystem, linearise, split_trim
-from plants.plant import Plant
-from plants.signals import Signal, Signals, Symbols, column, names
+from plants.plant import Plant, require_plain_states
+from plants.signals import Signal, Symbols, column, names
 from synthesis.dynamic_feedback import dynamic_loop, matching, parameter_axes
 from synthesis.lpv.system import LpvSystem
 from synthesis.margins.loop import feedback_loop
 from synthesis.margins.record import Margins
 from synthesis.margins.schedule import worst_margins
-from synthesis.regulator import INTEGRAL_PREFIX, design_model, lqr
+from synthesis.regulator import design_model, integrated_signals, lqr
 from synthesis.table import GainTable, Matrix
 
+Trim = Mapping[str, float] | None
 TRIM = (Signal("trim"),)
 
 
@@ -42,20 +43,22 @@ def schedule_lqr(
     R: Any,
     N: Any = None,
     *,
-    trim: Mapping[str, float] | None = None,
+    trim: Trim | Callable[[Mapping[str, float]], Trim] = None,
     integrate: Sequence[str] = (),
     sample_time: float | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> ScheduledRegulator:
     """Solve `lqr` at each point of a grid over the plant's parameters.
 
-    A weight may be a function of the point, which is a dictionary of the axes' values. If `trim`
-    is not zero, the table also holds `x_trim`, `u_trim` and, for integrated signals, `y_trim`.
+    A weight or the trim may be a function of the point, a dictionary of the axes' values. If the
+    trim is not zero, the table also holds `x_trim`, `u_trim` and, for integrals, `y_trim`.
     """
     plant, points = as_plant(plant), list(grid_points(axes))
+    require_plain_states(plant)
+    trims = [trim(point) if callable(trim) else trim for point in points]
     regulators = []
-    for point in points:
-        system = frozen(plant, trim, point)
+    for point, trim_at in zip(points, trims, strict=True):
+        system = frozen(plant, trim_at, point)
         try:
             Q_at, R_at, N_at = (w(point) if callable(w) else w for w in (Q, R, N))
             regulators.append(
@@ -69,7 +72,7 @@ def schedule_lqr(
     model = regulators[0].system
     gains = stack_on_grid([regulator.K for regulator in regulators], axes)
     matrices = {"K": Matrix(gains, model.inputs, model.states)}
-    matrices |= _trim_matrices(plant, axes, trim, _integrated(model.states))
+    matrices |= _trim_matrices(plant, axes, trims, integrated_signals(model.states))
     return ScheduledRegulator(
         GainTable(matrices, tuple(axes), model.sample_time),
         max(regulator.residual for regulator in regulators),
@@ -84,29 +87,26 @@ def frozen(
     return linearise(plant, trim, point if plant.parameters else None)
 
 
-def _integrated(states: Signals) -> list[str]:
-    return [n.removeprefix(INTEGRAL_PREFIX) for n in names(states) if n.startswith(INTEGRAL_PREFIX)]
-
-
 def _trim_matrices(
-    plant: Plant, axes: Sequence[Axis], trim: Mapping[str, float] | None, integrated: list[str]
+    plant: Plant, axes: Sequence[Axis], trims: list[Trim], integrated: list[str]
 ) -> dict[str, Matrix]:
-    x, u = split_trim(plant, trim)
     signals = plant.outputs + plant.states
     rows = [names(signals).index(name) for name in integrated]
 
-    def measured(point: Mapping[str, float]) -> Any:
+    def columns(point: Mapping[str, float], trim: Trim) -> list[Any]:
+        x, u = split_trim(plant, trim)
         p = plant.parameter_vector(point if plant.parameters else None)
-        return np.append(plant.output(0, x, u, p).full(), x)[rows]
+        return [v[:, None] for v in (x, u, np.append(plant.output(0, x, u, p).full(), x)[rows])]
 
-    parts: dict[str, tuple[Signals, Callable[[Any], Any]]] = {
-        "x_trim": (plant.states, lambda _: x),
-        "u_trim": (plant.inputs, lambda _: u),
-        "y_trim": (tuple(signals[row] for row in rows), measured),
+    named = {
+        "x_trim": plant.states,
+        "u_trim": plant.inputs,
+        "y_trim": tuple(signals[row] for row in rows),
     }
+    values = zip(*map(columns, grid_points(axes), trims), strict=True)
     matrices = {
-        name: Matrix(stack_on_grid([at(p)[:, None] for p in grid_points(axes)], axes), named, TRIM)
-        for name, (named, at) in parts.items()
+        name: Matrix(stack_on_grid(parts, axes), named[name], TRIM)
+        for name, parts in zip(named, values, strict=True)
     }
     return {name: matrix for name, matrix in matrices.items() if matrix.values.any()}
 
@@ -122,7 +122,7 @@ def state_feedback_law(
     gain, period = table.matrix("K"), table.sample_time or sample_time
     if sample_time and table.sample_time and not np.isclose(sample_time, table.sample_time):
         raise InputError(f"the table was designed for a sample time of {table.sample_time:g} s")
-    integrated = _integrated(gain.columns)
+    integrated = integrated_signals(gain.columns)
     count = len(gain.columns) - len(integrated)
     memory = gain.columns[count:] if period else ()
     measurements = gain.columns[: count if period else None]
@@ -184,7 +184,7 @@ def table_margins(
         if dynamic:
             return dynamic_loop(system, table, point, period)
         gain = table.matrix("K")
-        model = design_model(_driven_by(gain, system), _integrated(gain.columns), period)
+        model = design_model(_driven_by(gain, system), integrated_signals(gain.columns), period)
         return feedback_loop(model, table.at(point))
 
     return worst_margins(loop_at, parameter_axes(table), parts=parts, progress=progress)

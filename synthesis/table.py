@@ -103,6 +103,9 @@ class GainTable:
             name: replace(matrix, values=round_to(precision, matrix.values, name))
             for name, matrix in self.matrices.items()
         }
+        for axis in self.axes:
+            if not np.diff(round_to(precision, axis.values, axis.name)).all():
+                raise InputError(f"a float cannot tell the points of {axis.name} apart; use double")
         axes = [Axis(a.name, round_to(precision, a.values, a.name), a.unit) for a in self.axes]
         return replace(self, matrices=matrices, axes=tuple(axes))
 

@@ -17,7 +17,7 @@ from ionctl.design.tables import Design
 from ionctl.report.plots import COLOURS, Line, Panel, Plot, axis_unit, chart
 from ionctl.report.readable import readable
 from ionctl.result import Requirement, Result
-from ionctl.study import Evidence, TextTable
+from ionctl.study import Evidence, TextTable, study_for
 from plants.signals import Signal
 from plants.validate import Array
 from synthesis.export.table_csv import csv_text
@@ -28,11 +28,11 @@ MOST_FAILURES = 10
 
 
 def campaign_evidence(plan: Plan, journal: Journal, columns: Columns, result: Result) -> Evidence:
+    described = study_for(result.kind).METRICS
+    units = {name: described[name].unit or result.units.get(name, "") for name in columns.metrics}
     required = {item.metric: item for item in result.requirements}
     varying = [n for n in dict.fromkeys([*required, *columns.metrics]) if _varies(columns, n)]
-    shown = [
-        Signal(name, result.units[name]) for name in varying[: max(MOST_METRICS, len(required))]
-    ]
+    shown = [Signal(name, units[name]) for name in varying[: max(MOST_METRICS, len(required))]]
     shares = {
         metric: {
             key: influence(columns.inputs[key.name], columns.metrics[metric.name])
@@ -50,10 +50,10 @@ def campaign_evidence(plan: Plan, journal: Journal, columns: Columns, result: Re
     tables = [
         _worst_table(plan, journal, int(result.metrics["worst_sample"])),
         _influence_table(plan, shares),
-        _spread_table(columns, [Signal(name, result.units[name]) for name in varying]),
+        _spread_table(columns, [Signal(name, units[name]) for name in varying]),
         _failure_table(journal),
     ]
-    metrics = [Signal(name, result.units[name]) for name in columns.metrics]
+    metrics = [Signal(name, units[name]) for name in columns.metrics]
     files = {"samples.csv": _samples_csv(plan, journal, metrics)}
     return Evidence(plots, [table for table in tables if table.rows], _assumptions(plan), files)
 

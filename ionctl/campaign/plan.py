@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from ionctl.design.campaign import Campaign
+from ionctl.design.campaign import Campaign, Distribution
+from ionctl.design.fields import blame
 from ionctl.design.formula import Formula
 from ionctl.design.tables import Design
 from ionctl.study import study_for
 from plants.errors import InputError, NoSolutionError
 from plants.signals import Signal
-from plants.validate import Array
+from plants.validate import Array, require_known
 
 MISTYPED = re.compile("wrong dimension|not a known unit|is ambiguous")
 
@@ -87,6 +88,7 @@ def check_variations(design: Design) -> list[Design]:
         trials: Any = how
         if not isinstance(how, list):
             trials = [_as_written(v, how.unit) for v in how.quantile(np.array([0.5, 0.1, 0.9]))]
+        _require_same_dimension(design, key, how)
         errors: list[InputError] = []
         for tried, value in enumerate(trials):
             try:
@@ -102,6 +104,24 @@ def check_variations(design: Design) -> list[Design]:
         if mistyped or len(errors) == len(trials):
             raise InputError(f"campaign.vary: {(mistyped or errors)[0]}")
     return valid
+
+
+def _require_same_dimension(design: Design, key: str, how: Distribution | list[Any]) -> None:
+    """A [define] entry has no stated unit, so its own value sets the one that it may take."""
+    table, _, name = key.partition(".")
+    with blame(f"campaign.vary.{key}"):
+        if table == "define":
+            require_known("[define] entry", [name], design.define)
+        if table in ("define", "truth") and name in design.define:
+            for raw in how if isinstance(how, list) else how.sources:
+                design.define[name].require_like(raw)
+    # A share, as in std = "5 %", is drawn as a bare number, which any key would take as SI.
+    for raw in () if isinstance(how, list) else how.sources:
+        try:
+            design.changed({key: raw})
+        except InputError as error:
+            if MISTYPED.search(str(error)):
+                raise InputError(f"campaign.vary: {error}") from None
 
 
 def _as_written(value: float, unit: str) -> float | str:

@@ -99,7 +99,7 @@ def _finish(
 
 
 def _judged(plan: Plan, columns: Columns, nominal: Result) -> Result:
-    campaign, count, described = plan.campaign, len(plan), study_for(nominal.kind).METRICS
+    campaign, count = plan.campaign, len(plan)
     passes, failures = int(columns.passed.sum()), int(columns.failed.sum())
     bound = lower_bound(passes, count, campaign.confidence)
     detail = (
@@ -108,11 +108,10 @@ def _judged(plan: Plan, columns: Columns, nominal: Result) -> Result:
     )
     worst = worst_sample(columns, nominal.requirements)
     figures = dict(zip(METRICS, (count, failures, passes / count, bound, worst), strict=True))
-    units = {name: described[name].unit or "" for name in columns.metrics} | dict(nominal.units)
     return replace(
         nominal,
         metrics={**figures, **nominal.metrics},
-        units=units | dict.fromkeys(figures, ""),
+        units={**dict.fromkeys(figures, ""), **nominal.units},
         requirements=tuple(rated(item, columns, plan) for item in nominal.requirements),
         checks=(
             Check("Campaign", passes / count >= campaign.min_pass_rate, detail),

@@ -42,6 +42,11 @@ class Distribution(Table):
         given = (self.mean, self.std, self.min, self.max)
         return next((value.quantity.unit for value in given if value and value.quantity), "")
 
+    @property
+    def sources(self) -> list[float | str]:
+        """Its parameters as they were written."""
+        return [value.source for value in (self.mean, self.std, self.min, self.max) if value]
+
     def _numbers(self) -> list[float]:
         defaults = ((self.mean, 0.0), (self.std, 0.0), (self.min, -math.inf), (self.max, math.inf))
         return [value.in_unit(self.unit)() if value else default for value, default in defaults]

@@ -166,7 +166,9 @@ def _refuse_strays(
         _refuse_misspelt(sheet.path, [heading], absent)
         cells = [row.cells[index].lower() for row in sheet.rows if row.cells[index]]
         data = [cell in TRUTH or NUMBER.fullmatch(split_cell(cell)[0]) for cell in cells]
-        if absent and data and all(data) and not skip_others:
+        # Short words, such as ja and nein, are more likely flags than remarks.
+        terse = cells and all(len(cell) <= 4 for cell in cells)
+        if absent and (any(data) or terse) and not skip_others:
             hint = suggestion(heading, [column.name for column in absent])
             raise InputError(
                 f"{sheet.path.name}: unknown column '{heading}' ({hint}). "

@@ -145,13 +145,18 @@ Duration = Annotated[float, SI("s", "positive")]
 Force = Annotated[float, SI("N", "positive")]
 
 
-def signal_values(key: str, given: Mapping[str, Formula], signals: Signals) -> dict[str, float]:
+def signal_values(
+    key: str,
+    given: Mapping[str, Formula],
+    signals: Signals,
+    point: Mapping[str, float] | None = None,
+) -> dict[str, float]:
     """A table of constants by signal name, each checked against its signal's unit if it has one."""
     units = {signal.name: signal.unit for signal in signals}
     for name in given:
         with blame(f"{key}.{name}"):
             require_known("name", [name], units)
-    return {name: value.in_unit(units[name] or None)() for name, value in given.items()}
+    return {name: value.in_unit(units[name] or None)(point) for name, value in given.items()}
 
 
 @contextmanager
@@ -161,7 +166,7 @@ def blame(key: str, table: BaseModel | None = None) -> Iterator[None]:
         yield
     except InputError as error:
         text = str(error)
-        if re.match(r"[\w.\[\]-]+: ", text):
+        if re.match(r"[\w.\[\]-]+: ", text) or text.startswith(f"{key}."):
             raise
         first = re.split(r"\W", text, maxsplit=1)[0]
         joint = "." if table and first in type(table).model_fields else ": "

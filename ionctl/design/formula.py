@@ -90,6 +90,12 @@ class Formula:
             return replace(self, content=value or 0.0, defines={})
         return self
 
+    def require_like(self, raw: Any) -> None:
+        """Refuse a replacement whose dimension differs from this quantity's."""
+        replacement = Formula.parse(raw, {})
+        if self.quantity:
+            replacement.in_unit(self.quantity.unit)
+
     def __call__(self, bindings: Bindings | None = None) -> Any:
         """A finite float, or a CasADi expression if it reads any symbol."""
         if not isinstance(self.content, Expression):

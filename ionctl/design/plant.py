@@ -14,7 +14,7 @@ from ionctl.design.plant_file import FilePlant
 from ionctl.design.plant_forms import EquationPlant, MatrixPlant, PlantForm, TransferPlant
 from plants.errors import InputError
 from plants.grid import Axis
-from plants.plant import Plant
+from plants.plant import Plant, require_plain_states
 from plants.signals import names
 from plants.validate import require_known, suggestion
 
@@ -76,6 +76,8 @@ def build_plant(
 ) -> Plant:
     """The plant, with the axes as its parameters."""
     plant = form.build(axes)
+    with blame("plant.outputs"):
+        require_plain_states(plant)
     with blame("define"):
         require_undefined(names(plant.states + plant.inputs + plant.parameters), defines)
     return plant
@@ -92,4 +94,7 @@ def truth_changes(
             raise InputError(
                 f"truth.{name}: not a key of [plant] or [define]; {suggestion(name, keys)}"
             )
+        if name in defines:
+            with blame(f"truth.{name}"):
+                defines[name].require_like(truth[name])
     return {keys[name]: value for name, value in truth.items()}

@@ -15,7 +15,7 @@ from plants.plant import Plant
 from plants.validate import finite_array, shape_text
 from synthesis.files.arrays import MATLAB_REMEDY, read_arrays
 
-SAMPLE_TIME_NAMES = ("sample_time", "Ts", "dt")
+SAMPLE_TIME_NAMES = ("sample_time", "Ts", "ts", "TS", "dt")
 
 
 class FilePlant(NamedSignals):
@@ -51,6 +51,8 @@ class FilePlant(NamedSignals):
     def _sample_time(self, variables: dict[str, Any]) -> float | None:
         name = next((name for name in SAMPLE_TIME_NAMES if variables.get(name) is not None), None)
         stored = finite_array(name, variables[name]).ravel() if name else np.zeros(1)
+        if name and variables[name] is True:
+            stored = -np.ones(1)  # python-control's mark of a period that is not known
         if stored.size != 1 or (stored[0] < 0 and not self.sample_time):
             raise InputError(f"{name} is not a sample time; give plant.sample_time instead")
         if self.sample_time and stored[0] > 0 and not np.isclose(stored[0], self.sample_time):
@@ -71,6 +73,13 @@ def _plant_variables(path: Path) -> dict[str, Any]:
     if not plants:
         remedy = f"; for an ss object, run {MATLAB_REMEDY}" if path.suffix == ".mat" else ""
         raise InputError(f"{path.name} has no matrices named A and B{remedy}")
+    E = plants[0].get("E", plants[0].get("e") if "a" in plants[0] else None)
+    if (
+        E is not None
+        and (E := finite_array("E", E)).size
+        and not np.array_equal(np.atleast_2d(E), np.eye(len(np.atleast_2d(E))))
+    ):
+        raise InputError(f"{path.name} has a descriptor matrix E; remove it with {MATLAB_REMEDY}")
     return loose | plants[0]
 
 

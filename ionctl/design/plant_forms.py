@@ -28,8 +28,14 @@ class PlantForm(Table):
         """The plant, with the schedule's axes as its parameters."""
         raise NotImplementedError
 
-    def trim_point(self, plant: Plant) -> dict[str, float]:
-        return signal_values("plant.trim", self.trim, plant.states + plant.inputs)
+    def trim_point(
+        self, plant: Plant, point: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
+        """At a point of the schedule, for the kinds whose trim may follow it."""
+        for name, value in self.trim.items():
+            if point is None and value.variables & set(names(plant.parameters)):
+                raise InputError(f"plant.trim.{name}: only kind lqr lets it follow the schedule")
+        return signal_values("plant.trim", self.trim, plant.states + plant.inputs, point)
 
 
 class NamedSignals(PlantForm):

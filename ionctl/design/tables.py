@@ -18,6 +18,7 @@ from plants.propulsion.staged import StagedPropulsion
 from plants.signals import Signals
 from plants.validate import require_known
 from synthesis.export.c import require_prefix
+from synthesis.table import RESERVED_NAMES
 
 
 class Range(Table):
@@ -106,6 +107,8 @@ def schedule_axes(schedule: Mapping[str, ScheduleAxis]) -> tuple[Axis, ...]:
         with blame(f"schedule.{name}"):
             if not (name.isidentifier() and name.isascii()) or name == "t":
                 raise InputError("an axis is named with ASCII letters, digits and _, and not t")
+            if name in (*RESERVED_NAMES, "K", "Ak", "Bk", "Ck", "Dk") or name.endswith("_trim"):
+                raise InputError("exported tables have a variable of this name; rename the axis")
             axes.append(table.axis(name))
     with blame("schedule"):
         grid_shape(axes)

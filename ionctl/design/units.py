@@ -1,5 +1,6 @@
 """Quantities as people type them, turned into SI and checked for dimension."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -16,7 +17,9 @@ GROUPED_DIGITS = re.compile(r"[+-]?\d+(?:\.\d+)*[,' ]\d[\d,.' ]*(?:[^\W\d_].*|[�
 UNIT = re.compile(r"(?:[^\W\d]|[°%*/·⋅() .]|(?:\^|\*\*) ?\(?-?\d(?:\.\d+)?(?![\d^]|\*\*))+")
 SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # Spellings to which pint gives no meaning, or one that no engineer intends.
-SPELLINGS = {"Nm": "N*m", "mNm": "mN*m", "uNm": "uN*m", "Ns": "N*s", "U": "liter", "hrs": "h"}
+SPELLINGS = {"U": "liter", "hrs": "h", "AU": "au", "rev": "revolution"}
+for _prefix, _rest in itertools.product(("", "m", "u"), ("m", "s", "ms")):
+    SPELLINGS[f"{_prefix}N{_rest}"] = "*".join([f"{_prefix}N", *_rest])
 SI_LABELS = "m s kg rad N m/s m/s^2 rad/s rad/s^2 N*m kg*m^2 N*s m^2 m^3 W V A T Pa K Hz"
 
 
@@ -86,6 +89,9 @@ def parse_unit(text: str) -> tuple[float, str]:
     unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("μ", "u").strip()
     unit = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"^\1", re.sub(r"^1\s*/", "dimensionless/", unit))
     unit = re.sub(r"(?:sqrt|√) *(?:\((\w+)\)|([a-zA-Z]+))", r"\1\2^0.5", unit)
+    unit = re.sub(r"(?<=[a-zA-Z])-(?=[a-zA-Z])", "*", unit)
+    if re.match(r"k?ms(\^|\*\*)\(?-", unit):
+        raise InputError(f"'{text}' is ambiguous, since ms is a millisecond; write m/s or m/s^2")
     unknown = InputError(
         f"'{text}' is not a known unit. Units are case-sensitive, as in mN, km/s or kg*m^2; "
         "in an expression, multiply with *"

@@ -1,9 +1,10 @@
 """Kind `lqr`: state feedback for any plant, at one point or over a schedule."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, Literal
 
+import casadi as ca
 import numpy as np
 from pydantic import Field
 
@@ -19,7 +20,7 @@ from ionctl.design.tables import (
     schedule_axes,
 )
 from ionctl.exports import c_files, flight_files, table_files
-from ionctl.report.flight import flight_check, signal_plots
+from ionctl.report.flight import flight_check, growth_check, signal_plots
 from ionctl.report.gains import gain_plots, gain_table, riccati_check
 from ionctl.report.margins import (
     MARGIN_METRICS,
@@ -29,17 +30,18 @@ from ionctl.report.margins import (
     stability_check,
 )
 from ionctl.report.readable import readable
-from ionctl.study import Check, Evidence, Metric, Outcome, Progress
+from ionctl.study import Evidence, Metric, Outcome, Progress
 from plants.errors import InputError
 from plants.events import Event
 from plants.grid import Axis, grid_points, point_text
 from plants.law import Law
+from plants.limits import saturate
 from plants.linear import linearise, split_trim
 from plants.plant import Plant
-from plants.signals import as_vector, names
+from plants.signals import Symbols, column, names
 from plants.simulation.flight import Flight
-from plants.simulation.simulator import simulate
-from plants.validate import require_known
+from plants.simulation.simulator import MAX_SUBSTEPS, simulate
+from plants.validate import require_known, require_non_negative
 from synthesis.margins.record import Margins
 from synthesis.regulator import design_model, regulator_problem
 from synthesis.state_feedback import (
@@ -50,7 +52,12 @@ from synthesis.state_feedback import (
 )
 from synthesis.table import GainTable
 
+ERROR = "distance from trim"
 METRICS = MARGIN_METRICS | {
+    **{
+        f"true_{name}": Metric(metric.unit, f"{name}, on the plant of [truth]")
+        for name, metric in MARGIN_METRICS.items()
+    },
     "riccati_residual": Metric("", "Residual of the Riccati equation, relative to its terms"),
     "final_error": Metric(None, "Largest distance of a state from trim when the flight ends"),
     "peak_input": Metric(None, "Largest input during the flight"),
@@ -73,6 +80,8 @@ class Simulation(Table):
     noise: dict[str, Value] = Field(default_factory=dict)
     """Standard deviations of the measurements."""
     seed: Annotated[int, Field(ge=0)] = 0
+    substeps: Annotated[int, Field(ge=1, le=MAX_SUBSTEPS)] | None = None
+    """Integration steps a sample. Set it if the dynamics jump, as with sign(v)."""
 
 
 class LqrDesign(Design):
@@ -89,7 +98,7 @@ class LqrDesign(Design):
     """The flight's first state; by default the trim."""
     simulation: Simulation | None = None
     truth: dict[str, Any] = Field(default_factory=dict)
-    """Other values of [define] entries or [plant] keys, for the flight alone."""
+    """Other values of [define] entries or [plant] keys, for the flight and the true_ margins."""
     export: Export = Field(default_factory=Export)
 
 
@@ -104,23 +113,35 @@ class Solution:
     margins: Margins
 
 
-def _plant(design: LqrDesign) -> tuple[Plant, tuple[Axis, ...], dict[str, float]]:
+def _plant(design: LqrDesign) -> tuple[Plant, tuple[Axis, ...]]:
     axes = schedule_axes(design.schedule)
     plant = build_plant(design.plant, design.define, axes)
     limits = (*plant.limits, *input_ranges(design.bounds, plant.inputs))
     axes = tuple(
         Axis(a.name, a.values, p.unit) for a, p in zip(axes, plant.parameters, strict=True)
     )
-    return replace(plant, limits=limits), axes, design.plant.trim_point(plant)
+    return replace(plant, limits=limits), axes
 
 
-def _true_plant(design: LqrDesign) -> Plant:
-    return _plant(design.changed(truth_changes(design.plant, design.define, design.truth)))[0]
+def _true_plant(design: LqrDesign, plant: Plant) -> Plant:
+    if not design.truth:
+        return plant
+    true = _plant(design.changed(truth_changes(design.plant, design.define, design.truth)))[0]
+    for part in ("states", "inputs", "outputs", "sample_time"):
+        if getattr(true, part) != getattr(plant, part):
+            raise InputError(f"truth: it changes the plant's {part}; keep those as designed")
+    return true
 
 
 def check(design: LqrDesign) -> None:
-    plant, axes, trim = _plant(design)
+    plant, axes = _plant(design)
     for point in grid_points(axes):
+        trim = design.plant.trim_point(plant, point)
+        for name, value in saturate(
+            dict.fromkeys(names(plant.inputs), 0.0) | trim, plant.limits
+        ).items():
+            if name in trim and not np.isclose(float(value), trim[name], rtol=1e-9, atol=0):
+                raise InputError(f"plant.trim.{name}: {trim[name]:g} is beyond the input's limit")
         with blame("plant"):
             system = linearise(plant, trim, point)
         with blame("controller"):
@@ -131,23 +152,24 @@ def check(design: LqrDesign) -> None:
             except InputError as error:
                 where = f" (at {point_text(point, axes)})" if point else ""
                 raise InputError(f"{error}{where}") from None
+    _true_plant(design, plant)
     if design.simulation:
         if not model.sample_time:
             raise InputError("controller.sample_time: [simulation] flies a sampled law; give it")
-        _flight_arguments(design, design.simulation, _true_plant(design), axes, trim)
-    elif design.start or design.truth:
-        raise InputError("simulation: [start] and [truth] only affect a flight; add its duration")
+        _flight_arguments(design, design.simulation, plant, axes)
+    elif design.start:
+        raise InputError("simulation: [start] only affects a flight; add its duration")
 
 
 def synthesise(design: LqrDesign, progress: Progress) -> Solution:
-    plant, axes, trim = _plant(design)
+    plant, axes = _plant(design)
     regulator = schedule_lqr(
         plant,
         axes,
         design.weights.Q,
         design.weights.R,
         design.weights.N,
-        trim=trim,
+        trim=partial(design.plant.trim_point, plant),
         integrate=design.controller.integrate,
         sample_time=design.controller.sample_time,
         progress=progress("Solving the Riccati equations"),
@@ -158,77 +180,79 @@ def synthesise(design: LqrDesign, progress: Progress) -> Solution:
 
 
 def evaluate(design: LqrDesign, solution: Solution, progress: Progress) -> Outcome:
-    plant, axes, trim = _plant(design)
+    plant, axes = _plant(design)
+    true = _true_plant(design, plant)
     regulator, table, margins = solution.regulator, solution.table, solution.margins
-    metrics = margin_metrics(margins) | {"riccati_residual": regulator.residual}
+    metrics = margin_metrics(margins)
     checks = [riccati_check(regulator.residual, regulator.error), stability_check(margins)]
+    cases = {"": margins}
+    if design.truth:
+        actual = table_margins(true, table, progress=progress("Checking the true margins"))
+        metrics |= {f"true_{name}": value for name, value in margin_metrics(actual).items()}
+        checks.append(replace(stability_check(actual), name="Stability with [truth]"))
+        cases = {"As designed": margins, "With [truth]": actual}
+    metrics["riccati_residual"] = regulator.residual
     flight: Flight | None = None
     if design.simulation:
         progress("Flying")
-        arguments = _flight_arguments(design, design.simulation, plant, axes, trim)
-        flight = simulate(_true_plant(design), solution.law, **arguments)
-        errors = [abs(flight.final(name) - trim.get(name, 0.0)) for name in names(plant.states)]
-        metrics["final_error"] = np.inf if flight.stopped_by else max(errors)
+        flight = simulate(
+            true, solution.law, **_flight_arguments(design, design.simulation, plant, axes)
+        )
+        metrics["final_error"] = np.inf if flight.stopped_by else flight.final(ERROR)
         metrics["peak_input"] = max(map(flight.peak, names(plant.inputs)))
-        checks += [flight_check(flight), *_growth_check(flight, plant, trim)]
+        checks += [flight_check(flight), *growth_check(flight, flight[ERROR], plant.limits)]
 
     def evidence() -> Evidence:
-        plots = [*margin_plots({"": margins}, axes), *gain_plots(table)]
+        plots = [*margin_plots(cases, axes), *gain_plots(table)]
         files = table_files(table) | c_files(solution.law, design.export, design.title, flight)
         if flight:
             plots += signal_plots("States", "The nonlinear flight.", flight, plant.states)
             plots += signal_plots("Inputs", "As applied, after limits.", flight, plant.inputs)
             files |= flight_files(flight)
         tables = [margin_table(margins), gain_table(table)]
-        return Evidence(plots, tables, _assumptions(plant, table, trim), files)
+        return Evidence(plots, tables, _assumptions(design, plant, table), files)
 
     input_units = {signal.unit for signal in plant.inputs}
     units = {"peak_input": input_units.pop()} if len(input_units) == 1 else {}
     return Outcome(metrics, checks, evidence, units)
 
 
-def _growth_check(flight: Flight, plant: Plant, trim: Mapping[str, float]) -> list[Check]:
-    """Catches a flight that is diverging, but ends before it is stopped."""
-    error = np.max([np.abs(flight[n] - trim.get(n, 0.0)) for n in names(plant.states)], axis=0)
-    first_half = error[: len(error) // 2 + 1].max()
-    if flight.stopped_by or not error[0] or error[-1] < max(100 * error[0], 2 * first_half):
-        return []
-    detail = (
-        f"the loop diverged: its error grew from {error[0]:.3g} to {error[-1]:.3g}, and is still "
-        "growing. If that is only a transient, fly for longer."
-    )
-    return [Check("Settling", False, detail)]
-
-
 def _flight_arguments(
-    design: LqrDesign,
-    simulation: Simulation,
-    plant: Plant,
-    axes: tuple[Axis, ...],
-    trim: Mapping[str, float],
+    design: LqrDesign, simulation: Simulation, plant: Plant, axes: tuple[Axis, ...]
 ) -> dict[str, Any]:
-    start = {name: trim.get(name, 0.0) for name in names(plant.states)}
-    start |= signal_values("start", design.start, plant.states)
-    external: dict[str, Any] = {axis.name: float(axis.values[0]) for axis in axes}
+    first = next(grid_points(axes))
+    external: dict[str, Any] = dict(first)
     for axis in axes:
         if formula := simulation.external.get(axis.name):
             external[axis.name] = formula.in_unit(axis.unit or None).over_time
-            external[axis.name](np.zeros(1))
+            first[axis.name] = float(external[axis.name](np.zeros(1))[0])
     with blame("simulation.external"):
         require_known("schedule parameter", simulation.external, external)
+    trim = design.plant.trim_point(plant, first)
+    start = {name: trim.get(name, 0.0) for name in names(plant.states)}
+    start |= signal_values("start", design.start, plant.states)
     measured = plant.states + plant.outputs + plant.parameters
-    runaway = 1e12 * max(1.0, *np.abs(as_vector("state", plant.states, start)))
+    noise = signal_values("simulation.noise", simulation.noise, measured)
+    require_non_negative(**{f"simulation.noise.{name}": size for name, size in noise.items()})
+    runaway = 1e12 * max(1.0, *map(abs, start.values()))
+
+    def error(s: Symbols) -> Any:
+        target = design.plant.trim_point(plant, {axis.name: s[axis.name] for axis in axes})
+        return ca.norm_inf(column(s[name] - target.get(name, 0.0) for name in start))
+
     return {
         "start": start,
         "duration": simulation.duration,
         "external": external,
-        "noise": signal_values("simulation.noise", simulation.noise, measured),
+        "noise": noise,
         "seed": simulation.seed,
-        "events": [Event("divergence", lambda s: sum(s[n] ** 2 for n in start) - runaway**2)],
+        "substeps": simulation.substeps,
+        "monitors": lambda s: {ERROR: error(s)},
+        "events": [Event("divergence", lambda s: error(s) - runaway)],
     }
 
 
-def _assumptions(plant: Plant, table: GainTable, trim: Mapping[str, float]) -> list[str]:
+def _assumptions(design: LqrDesign, plant: Plant, table: GainTable) -> list[str]:
     period = table.sample_time
     notes = [
         "Every state is measured. Margins are those of the plant linearised at its trim and at "
@@ -239,8 +263,9 @@ def _assumptions(plant: Plant, table: GainTable, trim: Mapping[str, float]) -> l
     ]
     if table.axes:
         notes.append("The schedule's parameters are frozen: margins say nothing of fast changes.")
-    x, u = split_trim(plant, trim)
     point = next(grid_points(table.axes))
+    trim = design.plant.trim_point(plant, point)
+    x, u = split_trim(plant, trim)
     system = linearise(plant, trim, point)
     drift = plant.dynamics(0, x, u, plant.parameter_vector(point)).full().ravel()
     drift -= x if plant.sample_time else 0

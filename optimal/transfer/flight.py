@@ -1,7 +1,7 @@
 """Flies a law along a spiral, against the nonlinear orbit and what the design does not know."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -43,6 +43,8 @@ class TransferTruth:
         `MOON`, `SUN` or both, for an equatorial orbit of Earth that starts at `epoch`.
     injection
         The starting error (x, y, vx, vy) from the circular orbit: radial, then along track.
+    noise
+        Standard deviations of the measured states, for a loop without navigation.
     seed
         Of the sensors' noise, if the loop navigates.
     """
@@ -53,6 +55,7 @@ class TransferTruth:
     epoch: datetime = ASSUMED_EPOCH
     injection: Sequence[float] = (0.0, 0.0, 0.0, 0.0)
     seed: int = 0
+    noise: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not -1 <= self.thrust_error < 1:
@@ -126,8 +129,8 @@ class TransferLoop:
         flight = self._simulators[others].fly(
             truth.start(spiral),
             duration or spiral.duration,
-            external=truth.externals(spiral),
-            noise=self.navigation.noise if self.navigation else None,
+            external=truth.externals(replace(spiral, duration=duration or spiral.duration)),
+            noise=self.navigation.noise if self.navigation else truth.noise,
             seed=truth.seed,
             progress=progress,
         )

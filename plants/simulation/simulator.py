@@ -157,9 +157,9 @@ class _Run:
         self.substeps *= 2 ** math.ceil(math.log2(min(max(factor, 1.0), 2.0 * MAX_SUBSTEPS)))
         if self.substeps > MAX_SUBSTEPS:
             raise NoSolutionError(
-                f"the plant needs over {MAX_SUBSTEPS} integration steps a sample near "
-                f"t = {self.time:g} s: it is stiff, singular or jumps there. Sample faster, "
-                "drop its fastest modes, or fix the substeps"
+                f"the plant needs over {MAX_SUBSTEPS} integration steps a sample, somewhere after "
+                f"t = {self.time:g} s: it is stiff, singular or jumps. Sample faster, drop its "
+                "fastest modes, smooth the jump, or set substeps"
             )
 
     def fly_block(self, drives: Drives) -> int:

@@ -145,6 +145,13 @@ def _sheet(path: Path, delimiter: str, header: Row, rows: list[Row]) -> Sheet:
                 f"{path.name}, row {row.number}: a cell has no heading. Name its column; or, if "
                 "commas are decimal marks here, separate the cells with semicolons"
             )
+        lines = [line for cell in row.cells for line in cell.split("\n")[1:]]
+        if any(line.count(delimiter) >= max(1, len(used) - 2) for line in lines):
+            first = row.number - len(lines)
+            raise InputError(
+                f"{path.name}, near row {first}: a quote is not closed, and swallows the rows "
+                "after it; close it"
+            )
         cells = row.cells + ("",) * len(header.cells)
         for index in used:
             if SPREADSHEET_ERROR.fullmatch(cells[index]):

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,12 +27,17 @@ LARGEST_GAIN_CHANGE = 1e6
 def feedback_loop(plant: Any, controller: Any) -> LinearSystem:
     """The loop broken at the plant's inputs, for negative feedback.
 
-    `controller` is a state-feedback matrix, u = -K x, or a system, u = -C(s) y. A continuous
+    `controller` is a state-feedback matrix, u = -K x, or a system or a number, u = -C(s) y. A
+    transfer function has no states of its own, so a matrix acts on its outputs too. A continuous
     plant is sampled to suit a discrete controller.
     """
     P = as_linear(plant)
     n, m = P.B.shape
-    if isinstance(controller, np.ndarray | list | float | int):
+    is_gain = isinstance(controller, np.ndarray | list)
+    if np.isscalar(controller) or (is_gain and hasattr(plant, "den")):
+        gain = finite_matrix("the gain (inputs by outputs)", controller, m, len(P.outputs))
+        return replace(P, C=gain @ P.C, D=gain @ P.D, outputs=P.inputs)
+    if is_gain:
         K = finite_matrix("K (inputs by states)", controller, m, n)
         zero = np.zeros((m, m))
         return LinearSystem(P.A, P.B, K, zero, P.states, P.inputs, P.inputs, P.sample_time)

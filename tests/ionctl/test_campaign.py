@@ -117,6 +117,7 @@ def test_command_in_the_report_reruns_the_worst_sample(cli, design, tmp_path, mo
     command = re.search(r">(ionctl run .*?)<", (tmp_path / "out/d/report.html").read_text())[1]
     arguments = shlex.split(html.unescape(command))
     assert cli(*arguments[1:])[0] == 1
+    assert cli(*arguments[1:], "--out", "out/d")[0] == 2
     errors = [float(row["final_error"]) for row in rows(tmp_path / "out/d")]
     assert read_result(f"out/d-sample-{arguments[-1]}").metrics["final_error"] == max(errors)
 
@@ -210,6 +211,10 @@ def test_influence_sees_an_input_that_harms_on_both_sides():
         (
             {"vary": {"spacecraft.mass": {"distribution": "log-uniform", "min": 0, "max": 1}}},
             "above zero",
+        ),
+        (
+            {"samples": 2, "vary": {"spacecraft.mass": {"distribution": "normal", "std": "5 %"}}},
+            "dimension",
         ),
         ({"samples": 10**9}, "limit"),
     ],

@@ -98,6 +98,8 @@ def test_discrete_gridded_file_is_read_on_its_own_breakpoints(gains, tmp_path):
         ("p.npz", lambda p: np.savez(p, A=np.array([{}]), B=B), "pickled"),
         ("p.npz", lambda p: np.savez(p, A=A * np.nan, B=B), "A holds NaN"),
         ("p.npz", lambda p: np.savez(p, A=np.ones((2, 2, 3)), B=B), "add a .schedule"),
+        ("p.npz", lambda p: np.savez(p, A=A, B=B, E=2 * np.eye(2)), "descriptor"),
+        ("p.json", lambda p: p.write_text('{"A": 1, "B": 1, "dt": true}'), "not a sample time"),
         ("p.json", lambda p: None, "cannot read"),
     ],
 )
@@ -124,3 +126,50 @@ def test_truth_changes_the_flight_and_not_the_design(examples):
     nominal = run_design(load_design(examples["pendulum-lqr"]))
     assert heavy.metrics["delay_margin"] == nominal.metrics["delay_margin"]
     assert heavy.metrics["final_error"] > 0.1 > nominal.metrics["final_error"]
+
+
+def test_true_margins_follow_the_true_plant(examples):
+    def run(gain):
+        changes = {"controller.sample_time": 0.1, "truth.B": [[0], [gain]]}
+        return run_design(load_design(examples["own-plant-lqr"], changes))
+
+    metrics = run(2).metrics
+    assert metrics["gain_margin"] - metrics["true_gain_margin"] == pytest.approx(20 * math.log10(2))
+    assert "Stability with [truth]" in run(-1).verdict
+
+
+def test_trim_follows_the_schedule_and_jumps_fly_with_fixed_substeps(tmp_path):
+    (tmp_path / "d.toml").write_text("""
+    kind = "lqr"
+    plant.inputs = ["u"]
+    plant.dynamics = { x = "v", v = "u - x - 1e-4 * sign(v)", integral_error = "x - goal" }
+    plant.trim = { x = "goal", u = "goal" }
+    schedule.goal = { values = [0, 2] }
+    weights = { Q = 1, R = 1 }
+    controller.sample_time = 0.1
+    simulation = { duration = 60, substeps = 20, external = { goal = "min(t / 10, 1.5)" } }
+    """)
+    assert (
+        run_design(load_design(tmp_path / "d.toml"), tmp_path / "out").metrics["final_error"] < 1e-3
+    )
+    assert read_table(tmp_path / "out/gains.mat").at({"goal": 1.5}, "u_trim") == 1.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"plant.outputs.angle": "100 * angle"},
+            "plant.outputs: output 'angle' has a state's name",
+        ),
+        ({"truth.inertia": "3 km"}, "truth.inertia: .*wrong dimension"),
+        ({"truth.sample_time": 2}, "truth: it changes the plant's sample_time"),
+        ({"plant.trim.torque": "3 uN*m"}, "plant.trim.torque: .*beyond"),
+        ({"simulation.noise.angle": -1}, "simulation.noise.angle"),
+        ({"campaign.vary.define.inertai": [1, 2]}, "did you mean 'inertia'"),
+        ({"campaign.vary.define.inertia": [1, "2 m"]}, "wrong dimension"),
+    ],
+)
+def test_changes_that_would_mislead_are_refused(examples, changes, message):
+    with pytest.raises(InputError, match=message):
+        load_design(examples["pendulum-lqr"], changes)

@@ -44,8 +44,17 @@ def test_diverging_flight_stops_is_plotted_and_exits_1(cli, examples, tmp_path):
     assert (tmp_path / "out/report.html").read_text().count("<img") >= 4
 
 
-def test_flight_that_ends_before_it_is_stopped_still_fails(examples):
-    slow = {"orbit.start_radius": "42000 km", "weights.R": 1e-4, "guidance.settle_orbits": 3}
-    result = run_design(load_design(examples["leo-geo"], slow | {"requirements": {}}))
+@pytest.mark.parametrize(
+    ("R", "orbits", "passed"), [(1e-4, 3, False), (0.1, 1, False), (30, 0, True)]
+)
+def test_flight_that_ends_early_is_judged_by_where_it_is_going(examples, R, orbits, passed):
+    short = {"orbit.start_radius": "41800 km", "weights.R": R, "guidance.settle_orbits": orbits}
+    result = run_design(load_design(examples["leo-geo"], short | {"requirements": {}}))
     assert math.isfinite(result.metrics["final_miss"])
-    assert not result.passed
+    assert result.passed == passed
+
+
+def test_float_export_cannot_claim_a_miss_under_its_resolution(examples):
+    result = run_design(load_design(examples["leo-geo"], QUICK | {"export.precision": "float"}))
+    assert result.passed
+    assert 0.05 < result.metrics["final_miss"] < 20

@@ -38,6 +38,12 @@ def test_unstable_loop_gets_no_margin():
         assert_margins(margins)
 
 
+@pytest.mark.parametrize("gain", [2.0, [[2.0]]])
+def test_plain_gain_acts_on_the_output_of_a_transfer_function(gain):
+    assert not loop_margins(-10 / (s + 1), gain).stable
+    assert loop_margins(10 / (s + 1), gain).phase.value == pytest.approx(math.acos(-1 / 20))
+
+
 def test_unstable_mode_hidden_by_cancellation_counts():
     assert not loop_margins(1 / (s - 1), (s - 1) / (s + 2)).stable
 

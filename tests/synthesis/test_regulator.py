@@ -110,7 +110,7 @@ def test_integral_action_matches_python_control():
     exact = control.lqr(*DOUBLE_INTEGRATOR, np.diag([1, 2, 3]), 1, integral_action=np.eye(1, 2))[0]
     found = lqr(double_integrator(1), [1, 2, 3], 1, integrate=["x"])
     np.testing.assert_allclose(found.K, exact, rtol=1e-10)
-    assert str(found.system.states[-1]) == "integral_x [m*s]"
+    assert str(found.system.states[-1]) == "integral(x) [m*s]"
 
 
 def test_stable_modes_need_no_input_or_weight():

@@ -69,6 +69,7 @@ def test_another_cell_settles_whether_a_mark_is_decimal(read):
         ("n,x,stop\n", "no rows under its header"),
         ("", "no header row with a column x"),
         (b"n,x,stop\n\x81\x8d,1,0", "not text in a known encoding"),
+        ('n,x,stop\n"a,1,0\nb,2,0\nc,3,1', "quote is not closed"),
         ("# coding: klingon\nn,x,stop", "unknown encoding 'klingon'"),
         (b"PK\x03\x04\x14\x00\x06\x00", "workbook"),
     ],

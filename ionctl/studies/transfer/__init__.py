@@ -1,6 +1,7 @@
 """Kind `transfer`: design, fly and export the guidance for a staged spiral."""
 
 import math
+from dataclasses import replace
 
 from ionctl.design.fields import blame
 from ionctl.report.flight import flight_check
@@ -13,11 +14,15 @@ from ionctl.studies.transfer.navigation import consistency_check, navigation_met
 from ionctl.studies.transfer.solution import Solution, solve
 from ionctl.study import Check, Metric, Outcome, Progress
 from optimal.spiral import Spiral
+from optimal.transfer.flight import TransferLoop, TransferTruth
 from optimal.transfer.law import require_spare_thrust
+from optimal.transfer.tuning import CLOSING_ORBITS
 from plants.errors import InputError
 from plants.simulation.drive import require_few_steps
 from plants.simulation.flight import Flight
 
+# A miss of this share of the radius is no rendezvous, whatever the requirements say.
+LOST = 0.02
 DESIGN = TransferDesign
 METRICS = {
     "stages_used": Metric("", "Stage lifetimes that the transfer takes"),
@@ -77,9 +82,9 @@ def synthesise(design: TransferDesign, progress: Progress) -> Solution:
 
 
 def evaluate(design: TransferDesign, solution: Solution, progress: Progress) -> Outcome:
-    spiral = solution.loop.spiral
+    spiral, truth = solution.loop.spiral, design.flown_truth()
     with blame("truth"):
-        flight = solution.loop.fly(design.truth.build(), progress=progress("Flying the transfer"))
+        flight = solution.loop.fly(truth, progress=progress("Flying the transfer"))
     metrics = {
         "stages_used": spiral.stages_used,
         "stages_estimate": spiral.stages_estimate,
@@ -102,7 +107,7 @@ def evaluate(design: TransferDesign, solution: Solution, progress: Progress) -> 
         riccati_check(solution.regulator.residual, solution.regulator.error),
         stability_check(solution.margins),
         flight_check(flight),
-        *_settling_check(spiral, flight),
+        *_settling_check(solution.loop, truth, flight),
     ]
     if design.navigation:
         metrics |= navigation_metrics(solution.loop.estimates(flight), flight)
@@ -110,18 +115,33 @@ def evaluate(design: TransferDesign, solution: Solution, progress: Progress) -> 
     return Outcome(metrics, checks, lambda: transfer_evidence(design, solution, flight))
 
 
-def _settling_check(spiral: Spiral, flight: Flight) -> list[Check]:
+def _settling_check(loop: TransferLoop, truth: TransferTruth, flight: Flight) -> list[Check]:
     """Catches a flight that is diverging, but ends before it is stopped."""
-    period = spiral.body.period(spiral.end_radius)
-    if flight.stopped_by or spiral.duration - spiral.transfer_time < 3 * period:
+    if flight.stopped_by:
         return []
-    last_orbit = spiral.duration - period
-    miss = readable(flight.peak("miss", after=last_orbit), "m")
+    spiral = loop.spiral
+    period = spiral.body.period(spiral.end_radius)
+    verdict, longer = _settled(spiral, flight), spiral.transfer_time + CLOSING_ORBITS * period
+    # A short stay may end within the arrival's transient, so a longer one decides.
+    if spiral.duration < longer and (
+        not verdict.passed or spiral.duration < spiral.transfer_time + 3 * period
+    ):
+        verdict = _settled(spiral, loop.fly(truth, duration=longer))
+        note = f" That is with the stay extended to {CLOSING_ORBITS} orbits."
+        verdict = replace(verdict, detail=verdict.detail + note)
+    return [verdict]
+
+
+def _settled(spiral: Spiral, flight: Flight) -> Check:
+    if flight.stopped_by:
+        return replace(flight_check(flight), name="Settling")
+    last_orbit = flight.time[-1] - spiral.body.period(spiral.end_radius)
+    miss = flight.peak("miss", after=last_orbit)
     at_limit = flight["saturated"][flight.time >= last_orbit].mean()
-    if at_limit > 0.5:
+    if at_limit > 0.5 or miss > LOST * spiral.end_radius:
         detail = (
-            f"the loop has not converged: the thrust is at its limit for {at_limit:.0%} of the "
-            f"last orbit, with a miss of up to {miss}."
+            f"the loop has not converged: the last orbit's miss is up to {readable(miss, 'm')}, "
+            f"with the thrust at its limit for {at_limit:.0%} of it."
         )
-        return [Check("Settling", False, detail)]
-    return [Check("Settling", True, f"the miss stays under {miss} on the last orbit.")]
+        return Check("Settling", False, detail)
+    return Check("Settling", True, f"the miss stays under {readable(miss, 'm')} on the last orbit.")

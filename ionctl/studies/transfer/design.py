@@ -1,7 +1,10 @@
 """The tables of kind `transfer`."""
 
+import math
+from dataclasses import replace
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ionctl.design.fields import (
@@ -146,6 +149,16 @@ class TransferDesign(Design):
     """Without it, the state is measured exactly."""
     truth: Truth = Field(default_factory=Truth)
     export: Export = Field(default_factory=Export)
+
+    def flown_truth(self) -> TransferTruth:
+        """With a float export, the rounding of each measurement and its reference is noise."""
+        if self.export.precision == "double":
+            return self.truth.build()
+        radius = self.orbit.end_radius
+        speed = self.orbit.central_body("orbit").circular_speed(radius)
+        sizes = {"r": radius, "theta": math.pi, "v_theta": speed}
+        noise = {name: float(np.spacing(np.float32(size))) / 6**0.5 for name, size in sizes.items()}
+        return replace(self.truth.build(), noise=noise)
 
     def spiral(self) -> Spiral:
         body, orbit = self.orbit.central_body("orbit"), self.orbit

@@ -113,7 +113,7 @@ def _flown_with_lqr(
     spiral, samples = solution.loop.spiral, design.controller.samples_per_orbit
     table = spiral_gains(spiral, solution.weights, schedule).table.rounded(design.export.precision)
     loop = TransferLoop(spiral, spiral_law(spiral, table, samples), solution.loop.navigation)
-    return table, loop.fly(design.truth.build())
+    return table, loop.fly(design.flown_truth())
 
 
 def _both_schedules(
@@ -208,6 +208,8 @@ def _assumptions(design: TransferDesign, solution: Solution) -> list[str]:
             "The margins and the gain tables are those of the predictive law away from the thrust "
             "limit, where it is linear."
         )
+    if design.export.precision == "float":
+        notes.append("A float's rounding of the measurements on the final orbit is flown as noise.")
     if truth.thrust_error or truth.misalignment:
         angle = math.degrees(truth.misalignment)
         notes.append(f"Thrust is off by {truth.thrust_error:+.2%} and by {angle:.3g} deg.")
