@@ -27,6 +27,7 @@ from optimal.escape.reference import escape_spiral
 from optimal.escape.steering import compare_pointing
 from optimal.mpc.controller import PredictiveController
 from optimal.mpc.problem import PredictiveProblem
+from optimal.plane_change import PlaneChange
 from optimal.spiral import Spiral, staged_spiral
 from optimal.stage_timing import time_stages
 from optimal.trajectory.problem import TrajectoryProblem, Transcription
@@ -56,6 +57,7 @@ __all__ = [
     "NadirPointing",
     "Navigation",
     "Phase",
+    "PlaneChange",
     "PredictiveController",
     "PredictiveProblem",
     "Route",

@@ -1,6 +1,7 @@
 """Physics, and the simulator. Everything is in SI units."""
 
 from plants.air_bearing import Platform
+from plants.asteroids import asteroid_diameter
 from plants.bodies import EARTH, MOON, SUN, Body, named_body
 from plants.disturbances import Panel, box_panels
 from plants.double_integrator import double_integrator
@@ -26,9 +27,10 @@ from plants.plant import Plant
 from plants.propulsion.degraded import Degradation, hold_or_eject
 from plants.propulsion.electrospray import EmitterPair
 from plants.propulsion.layout import Layout, MainThruster
-from plants.propulsion.release import ReleaseMechanism
-from plants.propulsion.risk import LifetimeRisk, stages_for_success
-from plants.propulsion.sizing import size_stack
+from plants.propulsion.release import ReleaseMechanism, WireMaterial
+from plants.propulsion.risk import LifetimeRisk, sample_delta_v, stages_for_success
+from plants.propulsion.sizing import StackGeometry, size_stack
+from plants.propulsion.stack import stack_delta_v
 from plants.propulsion.staged import IEPS_MINIMUM, IEPS_TARGET, StagedPropulsion
 from plants.rigid_body import box_inertia, rigid_body
 from plants.sensors.motion_capture import MotionCapture
@@ -72,8 +74,11 @@ __all__ = [
     "Signal",
     "Simulator",
     "Spacecraft",
+    "StackGeometry",
     "StagedPropulsion",
     "StarTracker",
+    "WireMaterial",
+    "asteroid_diameter",
     "box_inertia",
     "box_panels",
     "clohessy_wiltshire",
@@ -88,8 +93,10 @@ __all__ = [
     "maglev",
     "named_body",
     "rigid_body",
+    "sample_delta_v",
     "simulate",
     "size_stack",
+    "stack_delta_v",
     "stages_for_success",
     "to_control",
     "two_body",

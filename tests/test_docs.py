@@ -41,6 +41,18 @@ def test_page_runs(page, tmp_path, monkeypatch):
             shell(code)
 
 
+def test_links_lead_somewhere():
+    for page in PAGES:
+        prose = BLOCK.sub("", page.read_text("utf-8"))
+        for target in re.findall(r"\]\(([^)#\s]+\.\w+)(?:#[\w-]+)?\)", prose):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_references_match_the_code():
+    for name, generate in runpy.run_path(str(ROOT / "docs/generate.py"))["PAGES"].items():
+        assert (ROOT / "docs" / name).read_text("utf-8") == generate(), "run make docs"
+
+
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.name)
 def test_example_script_runs(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
