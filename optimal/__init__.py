@@ -3,22 +3,22 @@
 from optimal.air_bearing.flight import AirBearingLoop, Turn
 from optimal.air_bearing.gains import platform_lqr_gains, platform_margins, platform_pd_gains
 from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law
-from optimal.air_bearing.reference import plan_reference
+from optimal.air_bearing.reference import route_reference
 from optimal.air_bearing.spiral import FloorSpiral
 from optimal.attitude.consequences import orbit_errors
 from optimal.attitude.flight import AttitudeLoop, AttitudeTruth
-from optimal.attitude.guidance import plan_guidance
-from optimal.attitude.mission import Mission, Phase
-from optimal.attitude.scores import pointing, scores
+from optimal.attitude.guidance import plan_attitude
+from optimal.attitude.mission import AttitudeMission, AttitudePhase
+from optimal.attitude.scores import attitude_scores, pointing_accuracy
 from optimal.attitude.targets import (
     AttitudeTable,
-    Hold,
+    FixedAttitude,
     NadirPointing,
     Sinusoid,
     SunPointing,
     ThrustPointing,
 )
-from optimal.attitude.tuning import tune
+from optimal.attitude.tuning import tune_attitude
 from optimal.constraints import Constraint
 from optimal.escape.coast_arcs import coast_arcs
 from optimal.escape.guidance import EscapeLoop, choose_escape_weights, escape_law
@@ -37,7 +37,7 @@ from optimal.transfer.gains import SpiralWeights, spiral_gains, spiral_margins
 from optimal.transfer.law import spiral_law
 from optimal.transfer.navigation import Navigation
 from optimal.transfer.predictive import predictive_spiral_law
-from optimal.transfer.tuning import choose_weights, recovery
+from optimal.transfer.tuning import choose_spiral_weights, spiral_recovery
 from optimal.waypoints.diagnosis import UnreachableError
 from optimal.waypoints.keep_out import KeepOut
 from optimal.waypoints.plan import plan_route
@@ -46,17 +46,17 @@ from optimal.waypoints.route import Route, Waypoint
 __all__ = [
     "AirBearingLoop",
     "AttitudeLoop",
+    "AttitudeMission",
+    "AttitudePhase",
     "AttitudeTable",
     "AttitudeTruth",
     "Constraint",
     "EscapeLoop",
+    "FixedAttitude",
     "FloorSpiral",
-    "Hold",
     "KeepOut",
-    "Mission",
     "NadirPointing",
     "Navigation",
-    "Phase",
     "PlaneChange",
     "PredictiveController",
     "PredictiveProblem",
@@ -73,8 +73,9 @@ __all__ = [
     "Turn",
     "UnreachableError",
     "Waypoint",
+    "attitude_scores",
     "choose_escape_weights",
-    "choose_weights",
+    "choose_spiral_weights",
     "coast_arcs",
     "compare_pointing",
     "escape_delta_v",
@@ -83,22 +84,21 @@ __all__ = [
     "escape_spiral",
     "optimise_trajectory",
     "orbit_errors",
-    "plan_guidance",
-    "plan_reference",
+    "plan_attitude",
     "plan_route",
     "platform_lqr_gains",
     "platform_lqr_law",
     "platform_margins",
     "platform_pd_gains",
     "platform_pd_law",
-    "pointing",
+    "pointing_accuracy",
     "predictive_spiral_law",
-    "recovery",
-    "scores",
+    "route_reference",
     "spiral_gains",
     "spiral_law",
     "spiral_margins",
+    "spiral_recovery",
     "staged_spiral",
     "time_stages",
-    "tune",
+    "tune_attitude",
 ]

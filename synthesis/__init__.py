@@ -1,6 +1,6 @@
 """Feedback, estimation, proof and export. Everything is in SI units."""
 
-from synthesis.allocation import guaranteed, least_propellant
+from synthesis.allocation import guaranteed_authority, least_propellant
 from synthesis.attitude.controller import AttitudeController
 from synthesis.dynamic_feedback import controller_at
 from synthesis.export.c import c_source, write_c
@@ -12,8 +12,8 @@ from synthesis.lpv.law import lpv_law
 from synthesis.lpv.mixed_sensitivity import mixed_sensitivity
 from synthesis.lpv.slew import fly_slew
 from synthesis.lpv.system import lpv_system
-from synthesis.lpv.tabulate import tabulate
-from synthesis.lpv.weights import Weight
+from synthesis.lpv.tabulate import tabulate_lpv
+from synthesis.lpv.weights import FrequencyWeight
 from synthesis.margins.loop import feedback_loop, loop_margins
 from synthesis.margins.record import Margin, Margins, assert_margins
 from synthesis.margins.schedule import worst_margins
@@ -30,18 +30,18 @@ __all__ = [
     "AttitudeController",
     "Estimator",
     "ExtendedKalmanFilter",
+    "FrequencyWeight",
     "GainTable",
     "Margin",
     "Margins",
     "Regulator",
     "ScheduledRegulator",
-    "Weight",
     "assert_margins",
     "c_source",
     "controller_at",
     "feedback_loop",
     "fly_slew",
-    "guaranteed",
+    "guaranteed_authority",
     "independent_gain",
     "kalman_gain",
     "l2_gain",
@@ -56,7 +56,7 @@ __all__ = [
     "state_feedback_law",
     "synthesise_lpv",
     "table_margins",
-    "tabulate",
+    "tabulate_lpv",
     "worst_margins",
     "write_c",
     "write_table",

@@ -124,7 +124,7 @@ def least_propellant(
     return allocation
 
 
-def guaranteed(matrix: Any, limits: Any, *, failed: int | None = None) -> Authority:
+def guaranteed_authority(matrix: Any, limits: Any, *, failed: int | None = None) -> Authority:
     """What the thrusters give in their weakest direction, without column `failed` if given."""
     matrix, limits = _checked(matrix, limits)
     if failed is not None:
@@ -134,7 +134,7 @@ def guaranteed(matrix: Any, limits: Any, *, failed: int | None = None) -> Author
 
 
 def require_every_direction(matrix: Any, limits: Any, effect: str = "effect") -> None:
-    weakest = guaranteed(matrix, limits)
+    weakest = guaranteed_authority(matrix, limits)
     if not weakest.size:
         raise InputError(
             f"the thrusters give no {effect} along {direction_text(weakest.direction)}; "

@@ -14,7 +14,7 @@ from plants.validate import require_known
 
 
 def constraints_of(
-    comparisons: Sequence[formula.Constraint], penalty: float | None = None
+    comparisons: Sequence[formula.ComparisonFormula], penalty: float | None = None
 ) -> list[Constraint]:
     """One for each relation, named by its comparison as it was written."""
     return [

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 from pydantic_core import PydanticCustomError, core_schema
 
-from ionctl.design.formula import Constraint, Formula, FormulaArray
+from ionctl.design.formula import ComparisonFormula, Formula, FormulaArray
 from plants.errors import InputError
 from plants.signals import Signals
 from plants.validate import require_known, suggestion
@@ -106,8 +106,8 @@ class _Array(_Parsed):
 
 
 class _Comparison(_Parsed):
-    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> Constraint:
-        return Constraint.parse(raw, defines)
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> ComparisonFormula:
+        return ComparisonFormula.parse(raw, defines)
 
     def json(self) -> dict[str, Any]:
         return {"type": "string"}
@@ -133,7 +133,7 @@ def _beside_the_design(name: str, info: ValidationInfo) -> str:
 
 Value = Annotated[Formula, Varying()]
 Matrix = Annotated[FormulaArray, _Array()]
-Comparison = Annotated[Constraint, _Comparison()]
+Comparison = Annotated[ComparisonFormula, _Comparison()]
 Epoch = Annotated[datetime, _Date()]
 File = Annotated[str, AfterValidator(_beside_the_design)]
 Ratio = Annotated[float, SI("")]

@@ -155,14 +155,14 @@ class FormulaArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraint:
+class ComparisonFormula:
     """A comparison as the user wrote it, and each (left, relation, right) in it."""
 
     source: str
     parts: tuple[tuple[Formula, str, Formula], ...]
 
     @classmethod
-    def parse(cls, raw: Any, defines: Mapping[str, Formula]) -> "Constraint":
+    def parse(cls, raw: Any, defines: Mapping[str, Formula]) -> "ComparisonFormula":
         if not isinstance(raw, str):
             raise InputError('give a comparison in quotes, such as "x <= 1"')
         parts = [

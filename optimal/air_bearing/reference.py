@@ -71,7 +71,7 @@ def whole_periods(duration: float, period: float) -> int:
     return math.floor(duration / period * (1 + 1e-12))
 
 
-def plan_reference(plan: Plan, period: float, heading: float | None = None) -> Reference:
+def route_reference(plan: Plan, period: float, heading: float | None = None) -> Reference:
     """Follow a plan in x and y, at a fixed `heading` or else prograde.
 
     A plan may reverse or set off from a stop in any direction, so a prograde heading is held

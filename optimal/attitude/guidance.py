@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from optimal.attitude.mission import Mission
+from optimal.attitude.mission import AttitudeMission
 from optimal.attitude.slews import Path, Slew, SlewLimits, motion
 from plants.errors import InputError
 from plants.quaternion import as_quaternion, components
@@ -42,7 +42,7 @@ class Leg:
 
 @dataclass(frozen=True, eq=False)
 class Guidance:
-    """Build one with `plan_guidance`.
+    """Build one with `plan_attitude`.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ class Guidance:
         The most torque that the reference needs, as a share of what the thrusters give.
     """
 
-    mission: Mission
+    mission: AttitudeMission
     sample_time: float
     legs: tuple[Leg, ...]
     attitude: Rotation
@@ -73,7 +73,7 @@ class Guidance:
         return np.asarray(self.table[row].take(samples, mode="clip"))
 
 
-def require_samples(mission: Mission, sample_time: float) -> None:
+def require_samples(mission: AttitudeMission, sample_time: float) -> None:
     if mission.duration / sample_time > MAX_SAMPLES:
         raise InputError(
             f"the timeline needs {mission.duration / sample_time:.3g} samples, and the limit is "
@@ -92,8 +92,8 @@ def require_torque_share(torque_share: float) -> None:
         raise InputError(f"torque_share must be above 0 and under 1, not {torque_share:g}")
 
 
-def plan_guidance(
-    mission: Mission,
+def plan_attitude(
+    mission: AttitudeMission,
     controller: AttitudeController,
     *,
     slews: Slews = "on-time",
@@ -139,7 +139,7 @@ def _coast(attitude: Rotation, rate: Array, times: Array) -> Rotation:
 
 
 def _join(
-    mission: Mission, limits: SlewLimits, dt: float, slews: Slews, origin: Path
+    mission: AttitudeMission, limits: SlewLimits, dt: float, slews: Slews, origin: Path
 ) -> tuple[list[Path], list[Leg]]:
     begins, least = np.rint(mission.starts / dt) * dt, SHORTEST_SLEW * dt
     paths, times = [origin], []
@@ -167,7 +167,7 @@ def _ending_at(between: Callable[..., Slew], end: float, dt: float, duration: fl
     return between(end - whole, whole)
 
 
-def _tabulate(mission: Mission, paths: list[Path], legs: list[Leg], dt: float) -> Array:
+def _tabulate(mission: AttitudeMission, paths: list[Path], legs: list[Leg], dt: float) -> Array:
     count = round(legs[-1].end / dt) + 1
     table = np.zeros((len(COLUMNS), count))
     leaves, begins = (

@@ -32,7 +32,7 @@ MOST_ECCENTRIC = 0.99
 
 
 @dataclass(frozen=True, eq=False)
-class Phase:
+class AttitudePhase:
     """A `target` to follow for `duration` seconds, with the main thruster on if `burn`."""
 
     target: Target
@@ -52,11 +52,11 @@ class Phase:
 
 
 @dataclass(frozen=True, eq=False)
-class Mission:
+class AttitudeMission:
     """Phases flown one after another from `orbit`, at `epoch` (UTC), with a starting `mass`."""
 
     orbit: Orbit
-    phases: Sequence[Phase]
+    phases: Sequence[AttitudePhase]
     mass: float
     main_thruster: MainThruster | None = None
     epoch: datetime = ASSUMED_EPOCH

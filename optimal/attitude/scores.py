@@ -81,7 +81,7 @@ def step_response(times: Array, errors: Array) -> tuple[float, float, float]:
     return rise, max(0.0, float(-left.min() * abs(errors[0]))), rms
 
 
-def scores(loop: AttitudeLoop, flight: Flight) -> Scores:
+def attitude_scores(loop: AttitudeLoop, flight: Flight) -> Scores:
     """A flight that was stopped scores nothing."""
     if flight.stopped_by:
         return Scores(np.zeros(3), np.zeros(3), np.zeros(3), 0.0)
@@ -96,7 +96,7 @@ def scores(loop: AttitudeLoop, flight: Flight) -> Scores:
     return Scores(rise, overshoot, steady, 100 * max(0.0, 1 - flight.integral("flow") / always_on))
 
 
-def pointing(
+def pointing_accuracy(
     loop: AttitudeLoop, flight: Flight, band: float | None = None, hold: float | None = None
 ) -> Pointing:
     """A phase is settled once its slew is over and the error has stayed in `band` for `hold`.

@@ -51,7 +51,7 @@ Target: TypeAlias = Callable[[Scene], Rotation]
 
 
 @dataclass(frozen=True, eq=False)
-class Hold:
+class FixedAttitude:
     """A fixed attitude in the inertial or the orbit frame. Several in a row make steps."""
 
     attitude: Rotation

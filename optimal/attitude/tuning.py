@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from optimal.attitude.flight import AttitudeLoop, AttitudeTruth
 from optimal.attitude.guidance import Guidance
-from optimal.attitude.scores import scores
+from optimal.attitude.scores import attitude_scores
 from plants.errors import InputError
 from plants.validate import Array
 from synthesis.attitude.controller import AttitudeController
@@ -30,7 +30,7 @@ class Tuning:
     history: tuple[float, ...]
 
 
-def tune(
+def tune_attitude(
     controller: AttitudeController,
     guidance: Guidance,
     flights: int,
@@ -56,7 +56,7 @@ def tune(
         gains = {n: float(f * controller.gains[n]) for n, f in zip(free, factors, strict=True)}
         if "braking" in gains:
             gains["braking"] = min(gains["braking"], max(MOST_BRAKING, controller.gains["braking"]))
-        tried.append((scores(loop, loop.fly(memory=gains)).efficiency, gains))
+        tried.append((attitude_scores(loop, loop.fly(memory=gains)).efficiency, gains))
         if progress:
             progress(len(tried) / flights)
         return -tried[-1][0]

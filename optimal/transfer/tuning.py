@@ -45,7 +45,7 @@ def trial_thrust_error(spiral: Spiral) -> float:
     return -(1 - spiral.peak_thrust / spiral.propulsion.thrust) / 5
 
 
-def choose_weights(
+def choose_spiral_weights(
     spiral: Spiral,
     schedule: Schedule = "exact",
     samples_per_orbit: float = 60,
@@ -146,7 +146,7 @@ def _recovers(loop: TransferLoop, direction: Array, size: float = 1.0) -> bool:
         return False
 
 
-def recovery(loop: TransferLoop) -> Recovery:
+def spiral_recovery(loop: TransferLoop) -> Recovery:
     """Search each starting error in turn, to within 10%, over the first 60 orbits."""
     spiral, directions = loop.spiral, _directions(loop.spiral)
     natural = spiral.peak_thrust / spiral.mass / spiral.body.mean_motion(spiral.start_radius) ** 2

@@ -13,7 +13,7 @@ from plants.quaternion import components, gather, scatter, sparse
 from plants.signals import Symbols
 from plants.spacecraft import REFERENCE, SENSORS, Spacecraft
 from plants.validate import require_known, require_positive
-from synthesis.allocation import Allocation, guaranteed, least_propellant
+from synthesis.allocation import Allocation, guaranteed_authority, least_propellant
 from synthesis.attitude.filter import MEMORY, MultiplicativeFilter
 from synthesis.attitude.laws import (
     GAIN_UNITS,
@@ -59,7 +59,7 @@ class AttitudeController:
     @cached_property
     def torque(self) -> float:
         """What the thrusters give in every direction."""
-        return guaranteed(self.craft.layout.torques, self.craft.emitters.thrust).size
+        return guaranteed_authority(self.craft.layout.torques, self.craft.emitters.thrust).size
 
     @property
     def _scales(self) -> tuple[Any, float, float, float]:

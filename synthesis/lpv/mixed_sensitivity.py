@@ -47,7 +47,7 @@ def mixed_sensitivity(
     plant
         An `LpvSystem`, or a fixed plant or python-control system.
     error, control, disturbance
-        A `Weight` or python-control system for all the signals, or one for each by its name.
+        A `FrequencyWeight` or python-control system for all the signals, or one for each by name.
         Disturbances add to the controls. Without them, K may cancel the plant's slow poles.
     controls, measurements
         The inputs and outputs in the loop; by default, all.

@@ -49,7 +49,7 @@ class LpvTable:
     system: LpvSystem = field(repr=False)
 
 
-def tabulate(
+def tabulate_lpv(
     controller: LpvController,
     sample_time: float | None = None,
     *,

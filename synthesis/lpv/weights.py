@@ -26,7 +26,7 @@ DEFAULTS = {"peak": 2.0, "steady": 1e-3, "rolloff": 100.0}
 
 
 @dataclass(frozen=True)
-class Weight:
+class FrequencyWeight:
     """A signal's size, and a dimensionless filter W(s): a shape, a transfer function, or one.
 
     Errors and controls are divided by their size and then filtered. References are as large as
@@ -66,9 +66,9 @@ class Filter:
     D: Any
 
 
-def as_weight(given: Any) -> Weight:
+def as_weight(given: Any) -> FrequencyWeight:
     """Accept a weight, or a python-control system of one input and one output."""
-    if isinstance(given, Weight):
+    if isinstance(given, FrequencyWeight):
         return given
     import control
 
@@ -77,10 +77,12 @@ def as_weight(given: Any) -> Weight:
             "a weight is a Weight, or a continuous python-control system of one input and output"
         )
     ratio = control.tf(given)
-    return Weight(numerator=list(ratio.num[0][0]), denominator=list(ratio.den[0][0]))
+    return FrequencyWeight(numerator=list(ratio.num[0][0]), denominator=list(ratio.den[0][0]))
 
 
-def realise(weight: Weight, role: Role, label: str, s: Symbols, axes: Sequence[Axis]) -> Filter:
+def realise(
+    weight: FrequencyWeight, role: Role, label: str, s: Symbols, axes: Sequence[Axis]
+) -> Filter:
     """The filter with sqrt(frequency) on both B and C.
 
     A scheduled filter's realisation changes the problem. In this one the state holds the same
@@ -100,7 +102,7 @@ def realise(weight: Weight, role: Role, label: str, s: Symbols, axes: Sequence[A
     return Filter(value_of(weight.size, s), rate * A, root * B, root * C, b[0])
 
 
-def _polynomials(weight: Weight, role: Role, s: Symbols) -> tuple[list[Any], list[Any]]:
+def _polynomials(weight: FrequencyWeight, role: Role, s: Symbols) -> tuple[list[Any], list[Any]]:
     def key(name: str) -> Any:
         given = getattr(weight, name)
         return value_of(DEFAULTS[name] if given is None else given, s)
@@ -120,7 +122,7 @@ def _polynomials(weight: Weight, role: Role, s: Symbols) -> tuple[list[Any], lis
     return [w], [one, w]
 
 
-def _require_valid(weight: Weight, role: Role, label: str, axes: Sequence[Axis]) -> None:
+def _require_valid(weight: FrequencyWeight, role: Role, label: str, axes: Sequence[Axis]) -> None:
     given = [f.name for f in fields(weight) if getattr(weight, f.name) is not None]
     shaped = [name for name in given if name in DEFAULTS or name == "bandwidth"]
     for name in shaped:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ionctl import load_design
-from ionctl.design.formula import Constraint, Formula, parse_defines
+from ionctl.design.formula import ComparisonFormula, Formula, parse_defines
 from ionctl.report.readable import LADDERS, readable
 from plants import InputError
 
@@ -100,7 +100,7 @@ def test_deeply_nested_defines_cost_no_more_than_their_length():
 
 
 def test_chained_comparison_is_split():
-    parts = Constraint.parse("0 < x^2 <= 4", {}).parts
+    parts = ComparisonFormula.parse("0 < x^2 <= 4", {}).parts
     assert [(a({"x": 3}), op, b({"x": 3})) for a, op, b in parts] == [(0, "<=", 9), (9, "<=", 4)]
 
 

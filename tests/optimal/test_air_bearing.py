@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from optimal.air_bearing.flight import AirBearingLoop, Turn
 from optimal.air_bearing.gains import platform_lqr_gains, platform_margins, platform_pd_gains
 from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law, translation_first
-from optimal.air_bearing.reference import Reference, plan_reference
+from optimal.air_bearing.reference import Reference, route_reference
 from optimal.air_bearing.spiral import FloorSpiral
 from optimal.waypoints.plan import plan_route
 from optimal.waypoints.route import Route, Waypoint
@@ -51,7 +51,7 @@ def test_the_scaled_spiral_is_an_escape_from_earth():
 def test_a_plans_reference_passes_its_waypoints_and_faces_forward():
     legs = [Waypoint({"x": 0, "y": 1}, 30, True), Waypoint({"x": -1, "y": 1}, 30, True)]
     plan = plan_route(Route(double_integrator(max_acceleration=0.02), legs, 0.7))
-    reference = plan_reference(plan, 0.2)
+    reference = route_reference(plan, 0.2)
     assert np.allclose(reference.at(np.array([30, 60, 99]))[:, :2], [[0, 1], [-1, 1], [-1, 1]])
     assert reference.at(np.array([15, 45]))[:, 2] == pytest.approx([math.pi / 2, math.pi])
     assert np.abs(reference.rows[:, 5]).max() < 0.5

@@ -10,18 +10,18 @@ from scipy.special import j0, j1
 
 from optimal.attitude.consequences import filter_errors, orbit_errors
 from optimal.attitude.flight import AttitudeLoop, AttitudeTruth, recorded
-from optimal.attitude.guidance import plan_guidance
-from optimal.attitude.mission import Mission, Phase
-from optimal.attitude.scores import Scores, pointing, scores, step_response
+from optimal.attitude.guidance import plan_attitude
+from optimal.attitude.mission import AttitudeMission, AttitudePhase
+from optimal.attitude.scores import Scores, attitude_scores, pointing_accuracy, step_response
 from optimal.attitude.targets import (
     AttitudeTable,
-    Hold,
+    FixedAttitude,
     NadirPointing,
     Sinusoid,
     SunPointing,
     ThrustPointing,
 )
-from optimal.attitude.tuning import tune
+from optimal.attitude.tuning import tune_attitude
 from plants import EARTH, NoSolutionError
 from plants.disturbances import box_panels
 from plants.equinoctial import Orbit, position_and_velocity
@@ -46,15 +46,15 @@ CRAFT = Spacecraft(
     48, J, SIX, main_thruster=MAIN, panels=box_panels([0.3, 0.227, 0.4], 0.02 * Z), dipole=0.05 * X
 )
 ORBIT = Orbit(6937e3, 0.005978, 1.7071, 3.5953, 4.844, 1.4386)
-STILL, DEGREE = Hold(Rotation.identity()), math.pi / 180
+STILL, DEGREE = FixedAttitude(Rotation.identity()), math.pi / 180
 CONTROLLER = AttitudeController(CRAFT, 1.0)
 
 
 def mission(*phases, orbit=ORBIT, **options):
-    return Mission(orbit, phases, 48, MAIN, **options)
+    return AttitudeMission(orbit, phases, 48, MAIN, **options)
 
 
-HOLDING = mission(Phase(STILL, 2400))
+HOLDING = mission(AttitudePhase(STILL, 2400))
 
 
 @pytest.mark.parametrize("law", LAW_GAINS)
@@ -63,11 +63,14 @@ def test_a_half_turn_with_a_wrong_inertia_converges_the_short_way(law, angle, in
     controller = AttitudeController(CRAFT, 1.0, law)
     error = Rotation.from_rotvec(angle * DEGREE * np.array([1, 2, -2]) / 3)
     truth = AttitudeTruth(inertia_error=inertia_error, attitude_error=error)
-    loop = AttitudeLoop(controller, plan_guidance(HOLDING, controller), truth)
+    loop = AttitudeLoop(controller, plan_attitude(HOLDING, controller), truth)
     flight = loop.fly()
     travelled = np.trapezoid(np.linalg.norm(recorded(flight, "rate"), axis=1), flight.time)
     assert travelled < 1.1 * min(angle, 360 - angle) * DEGREE
-    assert pointing(loop, flight).rms < (0.01 if law == "variable-structure" else 0.003) * DEGREE
+    assert (
+        pointing_accuracy(loop, flight).rms
+        < (0.01 if law == "variable-structure" else 0.003) * DEGREE
+    )
 
 
 @pytest.mark.parametrize(
@@ -75,13 +78,15 @@ def test_a_half_turn_with_a_wrong_inertia_converges_the_short_way(law, angle, in
 )
 def test_default_gains_serve_other_sizes_and_sample_times(scale, thrust, sample_time):
     craft = Spacecraft(48, scale * J, SIX, EmitterPair(thrust))
-    plan = mission(Phase(Hold(from_angles([0.1, -0.2, 0.1])), 150 if scale < 1 else 900))
+    plan = mission(
+        AttitudePhase(FixedAttitude(from_angles([0.1, -0.2, 0.1])), 150 if scale < 1 else 900)
+    )
     for law in LAW_GAINS:
         controller = AttitudeController(craft, sample_time, law)
-        guidance = plan_guidance(plan, controller, attitude=Rotation.identity())
+        guidance = plan_attitude(plan, controller, attitude=Rotation.identity())
         loop = AttitudeLoop(controller, guidance)
         flight = loop.fly()
-        assert pointing(loop, flight).rms < 0.03 * DEGREE
+        assert pointing_accuracy(loop, flight).rms < 0.03 * DEGREE
         assert flight.integral("saturated") < 0.1 * plan.duration
 
 
@@ -109,7 +114,9 @@ def test_the_equivalent_control_holds_the_papers_surface_still():
 def test_the_filter_is_consistent_over_seeds(tracker):
     gyro = RateGyro(rate_random_walk=2e-7, bias=5e-5, scale_error=0, nonlinearity=0)
     controller = AttitudeController(replace(CRAFT, tracker=tracker, gyro=gyro), 1.0)
-    guidance = plan_guidance(mission(Phase(NadirPointing(X), 600)), controller, rate=(0, 0, 0))
+    guidance = plan_attitude(
+        mission(AttitudePhase(NadirPointing(X), 600)), controller, rate=(0, 0, 0)
+    )
     loop, means = AttitudeLoop(controller, guidance), []
     for seed in range(30):
         start = AttitudeLoop(controller, guidance, AttitudeTruth(seed=seed)).start()
@@ -125,13 +132,13 @@ def test_the_filter_is_consistent_over_seeds(tracker):
 def test_a_spin_beyond_the_gyros_range_is_stopped():
     controller = AttitudeController(replace(CRAFT, gyro=RateGyro(range=0.1 * DEGREE)), 1.0)
     truth = AttitudeTruth(rate_error=0.2 * DEGREE * Z)
-    loop = AttitudeLoop(controller, plan_guidance(HOLDING, controller), truth)
-    assert pointing(loop, loop.fly()).rms < 0.003 * DEGREE
+    loop = AttitudeLoop(controller, plan_attitude(HOLDING, controller), truth)
+    assert pointing_accuracy(loop, loop.fly()).rms < 0.003 * DEGREE
 
 
 def test_targets_point_where_they_say():
     targets = NadirPointing(Y, Z), SunPointing(-X), ThrustPointing(Z, in_plane=0.3)
-    plan, t = mission(*(Phase(target, 100) for target in targets)), np.linspace(0, 300, 5)
+    plan, t = mission(*(AttitudePhase(target, 100) for target in targets)), np.linspace(0, 300, 5)
     r, v = position_and_velocity(plan.elements(t))
     up, normal = (u / np.linalg.norm(u, axis=1, keepdims=True) for u in (r, np.cross(r, v)))
     along = np.cross(normal, up)
@@ -145,7 +152,7 @@ def test_targets_point_where_they_say():
 @pytest.mark.parametrize("inclination", [1.0, 0.0])
 def test_a_swinging_burn_changes_the_orbit_as_gauss_predicts(inclination):
     orbit, swing = Orbit(7000e3, 0.0, inclination, 2.0), 0.5
-    burn = Phase(ThrustPointing(Z, swing=swing), 2 * orbit.period, burn=True)
+    burn = AttitudePhase(ThrustPointing(Z, swing=swing), 2 * orbit.period, burn=True)
     p, _, _, h, k, _, mass = mission(burn, orbit=orbit, j2=0.0).elements(burn.duration)
     change = 1.5e-3 / 48 * burn.duration / EARTH.circular_speed(7000e3)
     assert p / 7000e3 - 1 == pytest.approx(2 * j0(swing) * change, rel=1e-3)
@@ -156,15 +163,15 @@ def test_a_swinging_burn_changes_the_orbit_as_gauss_predicts(inclination):
 
 
 def test_a_burn_into_the_atmosphere_is_refused():
-    down = Phase(ThrustPointing(Z, in_plane=math.pi), 6000, burn=True)
+    down = AttitudePhase(ThrustPointing(Z, in_plane=math.pi), 6000, burn=True)
     with pytest.raises(NoSolutionError, match="atmosphere"):
-        Mission(ORBIT, [down], 48, MainThruster(5.0, 1500)).elements(0.0)
+        AttitudeMission(ORBIT, [down], 48, MainThruster(5.0, 1500)).elements(0.0)
 
 
 def test_a_slew_is_near_the_bang_bang_time_and_within_the_limit():
     controller = AttitudeController(replace(CRAFT, inertia=[0.85, 1.0, 0.57]), 1.0)
-    plan = mission(Phase(Hold(from_angles([0, 0, 1.5 * math.pi])), 2000))
-    guidance = plan_guidance(plan, controller, torque_share=0.5, attitude=Rotation.identity())
+    plan = mission(AttitudePhase(FixedAttitude(from_angles([0, 0, 1.5 * math.pi])), 2000))
+    guidance = plan_attitude(plan, controller, torque_share=0.5, attitude=Rotation.identity())
     least = 2 * math.sqrt(math.pi / 2 * 0.57 / (0.5 * A * 1e-4))
     assert least < guidance.legs[0].arrives < 1.08 * least
     assert 0.48 < guidance.load <= 0.5
@@ -173,9 +180,13 @@ def test_a_slew_is_near_the_bang_bang_time_and_within_the_limit():
 @pytest.mark.parametrize("slews", ["on-time", "early"])
 def test_the_reference_is_one_motion_that_the_thrusters_can_fly(slews):
     swinging = Sinusoid(from_angles([1, 0, 2]), [0.1, 0.3, 0.2], 3000, "orbit")
-    phases = Phase(NadirPointing(X), 600), Phase(swinging, 3000), Phase(ThrustPointing(Z), 1800, 1)
+    phases = (
+        AttitudePhase(NadirPointing(X), 600),
+        AttitudePhase(swinging, 3000),
+        AttitudePhase(ThrustPointing(Z), 1800, 1),
+    )
     plan = mission(*phases)
-    guidance = plan_guidance(plan, CONTROLLER, slews=slews)
+    guidance = plan_attitude(plan, CONTROLLER, slews=slews)
     q, rates, accelerations = (part.T for part in np.split(guidance.table[:10], [4, 7]))
     attitudes = Rotation.from_quat(q, scalar_first=True)
     turns = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec()
@@ -188,18 +199,20 @@ def test_the_reference_is_one_motion_that_the_thrusters_can_fly(slews):
 
 
 def test_a_table_with_sign_flips_gives_the_motion_that_it_samples():
-    plan, t = mission(Phase(NadirPointing(X), 3000)), np.arange(0, 3001, 60.0)
+    plan, t = mission(AttitudePhase(NadirPointing(X), 3000)), np.arange(0, 3001, 60.0)
     signs = np.random.default_rng(0).choice([-1, 1], (len(t), 1))
     table = AttitudeTable(t, signs * plan.target(0, t).as_quat(scalar_first=True))
-    exact, tabled = (plan_guidance(m, CONTROLLER) for m in (plan, mission(Phase(table, 3000))))
+    exact, tabled = (
+        plan_attitude(m, CONTROLLER) for m in (plan, mission(AttitudePhase(table, 3000)))
+    )
     assert np.abs(tabled.table[4:7] - exact.table[4:7]).max() < 1e-6
     assert np.abs((tabled.table[:4] * exact.table[:4]).sum(axis=0)) == pytest.approx(1, abs=1e-9)
 
 
 def test_orbit_errors_agree_with_cartesian_orbits_driven_by_the_flight():
-    plan = mission(Phase(ThrustPointing(Z), 4000, burn=True), j2=0.0)
+    plan = mission(AttitudePhase(ThrustPointing(Z), 4000, burn=True), j2=0.0)
     truth = AttitudeTruth(attitude_error=from_angles([1.0, 0, 0]), noise=False)
-    loop = AttitudeLoop(CONTROLLER, plan_guidance(plan, CONTROLLER), truth)
+    loop = AttitudeLoop(CONTROLLER, plan_attitude(plan, CONTROLLER), truth)
     flight = loop.fly()
     turn = Rotation.from_quat(recorded(flight, "q", "wxyz"), scalar_first=True)
     thrusts = np.column_stack([flight[name] for name in SIX.commands])
@@ -236,29 +249,32 @@ def test_equation_19_gives_the_papers_efficiency_from_its_table():
 
 
 def test_propellant_score_is_the_share_of_always_on():
-    loop = AttitudeLoop(CONTROLLER, plan_guidance(HOLDING, CONTROLLER))
+    loop = AttitudeLoop(CONTROLLER, plan_attitude(HOLDING, CONTROLLER))
     flight = loop.fly()
     duty = sum(flight.integral(name) for name in SIX.commands) / (6 * 1e-4 * 2400)
     # Near the onset voltage, a newton costs sqrt(1500 / 900) times what it does at full thrust.
-    assert duty < 1 - scores(loop, flight).propellant / 100 < 1.3 * duty
+    assert duty < 1 - attitude_scores(loop, flight).propellant / 100 < 1.3 * duty
 
 
 def test_tuning_spends_its_flights_improves_poor_gains_and_keeps_fixed_ones():
     gains = {"proportional": 2e-4, "braking": 0.5}
     poor = AttitudeController(CRAFT, 1.0, "pid", gains | {"integral": 1e-9})
-    guidance = plan_guidance(HOLDING, poor, slews="none", attitude=from_angles([0.2, 0.2, 0.2]))
-    tuning = tune(poor, guidance, 12, fixed=["braking"])
+    guidance = plan_attitude(HOLDING, poor, slews="none", attitude=from_angles([0.2, 0.2, 0.2]))
+    tuning = tune_attitude(poor, guidance, 12, fixed=["braking"])
     before, after = (AttitudeLoop(c, guidance) for c in (poor, tuning.controller))
     assert len(tuning.history) == 12
     assert tuning.controller.gains["braking"] == 0.5
-    assert scores(after, after.fly()).efficiency > scores(before, before.fly()).efficiency + 5
+    assert (
+        attitude_scores(after, after.fly()).efficiency
+        > attitude_scores(before, before.fly()).efficiency + 5
+    )
 
 
 @pytest.mark.parametrize("name", ["pid", "dynamic-super-twisting"])
 def test_the_controller_exports_in_float(name, tmp_path, self_test):
     controller = AttitudeController(CRAFT, 1.0, name)
     law, truth = controller.law(), AttitudeTruth(attitude_error=from_angles([1, 1, 1]))
-    flight = AttitudeLoop(controller, plan_guidance(HOLDING, controller), truth, law).fly()
+    flight = AttitudeLoop(controller, plan_attitude(HOLDING, controller), truth, law).fly()
     write_c(law, tmp_path, precision="float", flight=flight)
     replay = self_test(tmp_path)
     assert replay.returncode == 0, replay.stdout[:2000]

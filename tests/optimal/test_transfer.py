@@ -11,11 +11,11 @@ from optimal import (
     SpiralWeights,
     TransferLoop,
     TransferTruth,
-    choose_weights,
-    recovery,
+    choose_spiral_weights,
     spiral_gains,
     spiral_law,
     spiral_margins,
+    spiral_recovery,
     staged_spiral,
 )
 from plants import EARTH, MOON, SUN, InputError, NoSolutionError, StagedPropulsion, named_body
@@ -72,31 +72,31 @@ def test_random_transfers_converge_with_no_tuning(seed):
     spiral = staged_spiral(
         mass, propulsion, start, end, throttle=random.uniform(0.4, 0.95), body=body
     )
-    flight = loop_of(spiral, choose_weights(spiral)).fly()
+    flight = loop_of(spiral, choose_spiral_weights(spiral)).fly()
     assert flight.final("miss") < 1
     assert np.hypot(flight["thrust_r"], flight["thrust_theta"]).max() <= thrust * (1 + 1e-15)
 
 
 def test_moon_and_thrust_error_leave_under_2_km_at_any_phase():
-    loop = loop_of(PAPER, choose_weights(PAPER))
+    loop = loop_of(PAPER, choose_spiral_weights(PAPER))
     for day, error in ((1, 0.02), (8, -0.02), (12, 0.02), (22, -0.02)):
         flight = loop.fly(TransferTruth(error, third_bodies=(MOON,), epoch=datetime(2031, 3, day)))
         assert 300 < flight.peak("miss", after=PAPER.duration - 86400) < 2000
 
 
 def test_recovered_errors_are_near_the_edge_and_can_be_widened():
-    loop = loop_of(SHORT, choose_weights(SHORT))
-    found = recovery(loop)
+    loop = loop_of(SHORT, choose_spiral_weights(SHORT))
+    found = spiral_recovery(loop)
     inside, outside = (TransferTruth(injection=[k * found.limits[0, 0], 0, 0, 0]) for k in (1, 1.5))
     assert loop.fly(inside).final("miss") < 1
     assert loop.fly(outside).final("miss") > 1e3
-    wider = choose_weights(SHORT, recover_from=3 * found.least)
-    assert recovery(loop_of(SHORT, wider)).least > 2.7 * found.least
+    wider = choose_spiral_weights(SHORT, recover_from=3 * found.least)
+    assert spiral_recovery(loop_of(SHORT, wider)).least > 2.7 * found.least
 
 
 @pytest.mark.parametrize(("precision", "miss"), [("double", 1.0), ("float", 100.0)])
 def test_exported_c_alone_flies_to_the_target(tmp_path, compile_c, self_test, precision, miss):
-    table = spiral_gains(SHORT, choose_weights(SHORT)).table.rounded(precision)
+    table = spiral_gains(SHORT, choose_spiral_weights(SHORT)).table.rounded(precision)
     law = spiral_law(SHORT, table)
     write_c(law, tmp_path, precision=precision, flight=TransferLoop(SHORT, law).fly())
     assert self_test(tmp_path).returncode == 0
@@ -127,7 +127,7 @@ def test_exported_c_alone_flies_to_the_target(tmp_path, compile_c, self_test, pr
 
 def test_full_throttle_leaves_nothing_for_feedback():
     with pytest.raises(NoSolutionError, match="Lower throttle"):
-        choose_weights(staged_spiral(4, StagedPropulsion(1e-3), 7e6, 8e6, throttle=1))
+        choose_spiral_weights(staged_spiral(4, StagedPropulsion(1e-3), 7e6, 8e6, throttle=1))
 
 
 def test_sun_and_moon_need_earth():

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import linprog
 
 from plants import InputError, Law
-from synthesis.allocation import guaranteed, least_propellant
+from synthesis.allocation import guaranteed_authority, least_propellant
 from synthesis.export.c import write_c
 
 A, B, C = 0.15, 0.1135, 0.2
@@ -57,13 +57,13 @@ def test_no_demand_fires_nothing():
 
 
 def test_guaranteed_torque_of_the_two_layouts():
-    six = guaranteed(torques(SIX), 1e-4)
+    six = guaranteed_authority(torques(SIX), 1e-4)
     assert six.size == pytest.approx(B * 1e-4)
     assert np.abs(six.direction) == pytest.approx([1, 0, 0])
     diagonal = 2e-4 * A * B / np.hypot(A, B)
-    assert guaranteed(torques(EIGHT), 1e-4).size == pytest.approx(diagonal)
-    assert guaranteed(torques(SIX), 1e-4, failed=0).size == 0
-    assert guaranteed(torques(EIGHT), 1e-4, failed=0).size == pytest.approx(A * 1e-4)
+    assert guaranteed_authority(torques(EIGHT), 1e-4).size == pytest.approx(diagonal)
+    assert guaranteed_authority(torques(SIX), 1e-4, failed=0).size == 0
+    assert guaranteed_authority(torques(EIGHT), 1e-4, failed=0).size == pytest.approx(A * 1e-4)
 
 
 def test_a_dead_direction_is_named():

@@ -13,7 +13,7 @@ from synthesis.lpv.design import l2_gain, synthesise_lpv
 from synthesis.lpv.independent import independent_gain
 from synthesis.lpv.mixed_sensitivity import mixed_sensitivity
 from synthesis.lpv.system import lpv_system
-from synthesis.lpv.weights import Weight
+from synthesis.lpv.weights import FrequencyWeight
 
 s = ct.tf("s")
 DELTA = Axis("d", np.linspace(-1, 1, 10))
@@ -34,9 +34,9 @@ def rotor_design(rate=0.2, points=5, **options):
 
     axis = Axis("p", np.linspace(0, 1, points))
     plant = lpv_system(maglev(0.02), [axis], {"p": lambda v: rate * bandwidth(v)})
-    error = Weight(lambda v: 1e-3 * 100**v.p, bandwidth)
-    control = Weight(1e-6, lambda v: 20 * bandwidth(v))
-    return mixed_sensitivity(plant, error, control, Weight(5e-8), **options)
+    error = FrequencyWeight(lambda v: 1e-3 * 100**v.p, bandwidth)
+    control = FrequencyWeight(1e-6, lambda v: 20 * bandwidth(v))
+    return mixed_sensitivity(plant, error, control, FrequencyWeight(5e-8), **options)
 
 
 def frozen_norm(design, point=None):
@@ -99,7 +99,9 @@ def test_a_list_of_systems_is_designed_for_like_the_expressions_that_they_sample
 
     samples = [ct.ss(p, 1 + p, 1, 0) for p in UNIT.values]
     plants = (lpv_system(given, [UNIT], {"p": 0.5}) for given in (lag, samples))
-    one, other = (mixed_sensitivity(G, Weight(1, 1.0), Weight(5)).gamma_grid for G in plants)
+    one, other = (
+        mixed_sensitivity(G, FrequencyWeight(1, 1.0), FrequencyWeight(5)).gamma_grid for G in plants
+    )
     assert one == pytest.approx(other, rel=1e-3)
 
 
@@ -150,7 +152,7 @@ def test_with_no_schedule_it_is_slycots_h_infinity_in_any_units(seed):
 )
 def test_mixed_sensitivity_bounds_the_four_blocks_even_with_poles_on_the_axis(G):
     We, Wu = (0.5 * s + 1) / (s + 0.01), (s + 5) / (0.5 * s + 50)
-    design = mixed_sensitivity(G, We, Wu, Weight(0.1))
+    design = mixed_sensitivity(G, We, Wu, FrequencyWeight(0.1))
     jw = 1j * np.geomspace(1.01e-4, 1e5, 4000)
     g, k, we, wu = (system(jw) for system in (G, to_control(design.at()), We, Wu))
     blocks = np.array([[we, -0.1 * we * g], [wu * k, -0.1 * wu * k * g]]) / (1 + g * k)
@@ -165,8 +167,8 @@ def test_mixed_sensitivity_bounds_the_four_blocks_even_with_poles_on_the_axis(G)
 
 def test_two_uncoupled_loops_cost_what_the_harder_one_does():
     plants = {"y1": 1e4 / s**2, "y2": 1e-3 / (s + 1)}
-    errors = {"y1": Weight(1e2, 1.0), "y2": Weight(1e-3, 3.0)}
-    efforts = {"u1": Weight(0.1), "u2": Weight(2.0, 10.0)}
+    errors = {"y1": FrequencyWeight(1e2, 1.0), "y2": FrequencyWeight(1e-3, 3.0)}
+    efforts = {"u1": FrequencyWeight(0.1), "u2": FrequencyWeight(2.0, 10.0)}
     alone = [
         mixed_sensitivity(G, error, effort, effort).gamma_grid
         for G, error, effort in zip(plants.values(), errors.values(), efforts.values(), strict=True)
@@ -210,9 +212,9 @@ def test_random_rotors_in_raw_si_certify_between_grid_points(seed):
     axis = Axis("p", np.linspace(0, 1, 6))
     design = mixed_sensitivity(
         lpv_system(rotor, [axis], {"p": lambda v: rate * bandwidth(v)}),
-        Weight(lambda v: size * span**v.p, bandwidth),
-        Weight(torque, lambda v: 20 * bandwidth(v)),
-        Weight(0.05 * torque),
+        FrequencyWeight(lambda v: size * span**v.p, bandwidth),
+        FrequencyWeight(torque, lambda v: 20 * bandwidth(v)),
+        FrequencyWeight(0.05 * torque),
     )
     assert design.gamma_grid < design.gamma < 1.1 * design.gamma_grid
     assert len(design.certificate.points) > 500
@@ -272,18 +274,24 @@ def test_time_limit_and_progress():
     assert shares[0] < shares[-1] == 1
 
 
-ERROR = Weight(bandwidth=1.0)
+ERROR = FrequencyWeight(bandwidth=1.0)
 
 
 @pytest.mark.parametrize(
     ("call", "words"),
     [
         (lambda: mixed_sensitivity(1 / s, ERROR, None), "control weight is missing"),
-        (lambda: mixed_sensitivity(1 / s, 1 / s, Weight()), "error weight is unstable"),
+        (lambda: mixed_sensitivity(1 / s, 1 / s, FrequencyWeight()), "error weight is unstable"),
         (lambda: mixed_sensitivity(1 / s, ERROR, 1 / (s + 1)), "vanishes at high frequency"),
         (lambda: mixed_sensitivity(1 / s, ERROR, s + 1), "more zeros than poles"),
-        (lambda: mixed_sensitivity(1 / s, Weight(-1.0), Weight()), "size that is not above zero"),
-        (lambda: mixed_sensitivity(1 / s, Weight(peak=2), Weight()), "peak but no bandwidth"),
+        (
+            lambda: mixed_sensitivity(1 / s, FrequencyWeight(-1.0), FrequencyWeight()),
+            "size that is not above zero",
+        ),
+        (
+            lambda: mixed_sensitivity(1 / s, FrequencyWeight(peak=2), FrequencyWeight()),
+            "peak but no bandwidth",
+        ),
         (lambda: synthesise_lpv(([[1]], [[1, 1]], [[1]]), ["u2"]), "'u2' costs nothing"),
         (
             lambda: synthesise_lpv(([[1]], [[1, 1]], [[1], [1]], [[0, 1], [0, 0]]), ["u2"], ["y2"]),
@@ -315,4 +323,4 @@ def test_badly_stated_problems_name_their_cause(call, words):
 )
 def test_a_hidden_unstable_mode_is_named(B, C, words):
     with pytest.raises(NoSolutionError, match=f"mode at 2, which involves x2.*{words}"):
-        mixed_sensitivity((np.diag([-1, 2]), B, C), ERROR, Weight())
+        mixed_sensitivity((np.diag([-1, 2]), B, C), ERROR, FrequencyWeight())

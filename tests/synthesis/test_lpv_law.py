@@ -15,8 +15,8 @@ from synthesis.lpv.mixed_sensitivity import mixed_sensitivity
 from synthesis.lpv.pid import matched_pid
 from synthesis.lpv.slew import fly_slew
 from synthesis.lpv.system import lpv_system
-from synthesis.lpv.tabulate import tabulate
-from synthesis.lpv.weights import Weight
+from synthesis.lpv.tabulate import tabulate_lpv
+from synthesis.lpv.weights import FrequencyWeight
 from synthesis.table import Matrix
 
 s = ct.tf("s")
@@ -31,13 +31,15 @@ def bandwidth(v):
 @pytest.fixture(scope="module")
 def design():
     plant = lpv_system(ROTOR, [Axis("p", [0, 0.5, 1])], {"p": lambda v: 0.2 * bandwidth(v)})
-    error = Weight(lambda v: 1e-3 * 100**v.p, bandwidth)
-    return mixed_sensitivity(plant, error, Weight(1e-6, lambda v: 20 * bandwidth(v)), Weight(5e-8))
+    error = FrequencyWeight(lambda v: 1e-3 * 100**v.p, bandwidth)
+    return mixed_sensitivity(
+        plant, error, FrequencyWeight(1e-6, lambda v: 20 * bandwidth(v)), FrequencyWeight(5e-8)
+    )
 
 
 @pytest.fixture(scope="module")
 def tabulated(design):
-    return tabulate(design, 0.5)
+    return tabulate_lpv(design, 0.5)
 
 
 def test_the_interpolated_sampled_table_keeps_the_frozen_norms(design, tabulated):
@@ -73,11 +75,11 @@ def test_margins_of_a_dynamic_table_match_python_controls(tabulated):
 
 def test_a_slow_sample_time_is_refused_with_one_that_works(design):
     with pytest.raises(NoSolutionError, match=r"sample_time of 16 s .* try ([\d.]+) s") as refusal:
-        tabulate(design, 16)
+        tabulate_lpv(design, 16)
     suggested = float(str(refusal.value).split("try ")[1].split()[0])
-    assert tabulate(design, suggested).norm_growth <= 0.02
+    assert tabulate_lpv(design, suggested).norm_growth <= 0.02
     with pytest.raises(InputError, match="continuous"):
-        lpv_law(tabulate(design))
+        lpv_law(tabulate_lpv(design))
 
 
 def test_the_scheduler_starts_on_target_and_keeps_to_its_range_and_rate(tabulated):
@@ -92,14 +94,17 @@ def test_the_scheduler_starts_on_target_and_keeps_to_its_range_and_rate(tabulate
 
 @pytest.mark.parametrize("precision", ["double", "float"])
 def test_the_law_exports_as_c_that_passes_its_self_test(design, precision, tmp_path, self_test):
-    law = lpv_law(tabulate(design, 0.5, precision=precision), FOLLOWS, limits=ROTOR.limits)
+    law = lpv_law(tabulate_lpv(design, 0.5, precision=precision), FOLLOWS, limits=ROTOR.limits)
     write_c(law, tmp_path, precision=precision)
     assert self_test(tmp_path).returncode == 0
 
 
 def test_anti_windup_removes_the_overshoot_of_a_saturated_lag():
     G, limits = ct.ss(-0.1, 0.1, 1, 0, inputs="u", outputs="y"), [InputRange("u", -1.2, 1.2)]
-    tabulated = tabulate(mixed_sensitivity(G, Weight(1, 1.0), Weight(20), Weight(0.1)), 0.02)
+    tabulated = tabulate_lpv(
+        mixed_sensitivity(G, FrequencyWeight(1, 1.0), FrequencyWeight(20), FrequencyWeight(0.1)),
+        0.02,
+    )
     gain = tabulated.table.matrix("Lk")
     none = {**tabulated.table.matrices, "Lk": Matrix(0 * gain.values, gain.rows, gain.columns)}
     without = replace(tabulated, table=replace(tabulated.table, matrices=none))

@@ -17,7 +17,7 @@ from optimal.air_bearing.gains import (
     platform_pd_gains,
 )
 from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law
-from optimal.air_bearing.reference import Reference, plan_reference, whole_periods
+from optimal.air_bearing.reference import Reference, route_reference, whole_periods
 from optimal.air_bearing.spiral import FloorSpiral, Scale
 from optimal.waypoints.plan import Plan
 from optimal.waypoints.route import Route
@@ -161,7 +161,7 @@ def synthesise(design: AirBearingDesign, progress: Progress) -> Solution:
         assert design.plan
         progress("Planning")
         plan = solve_route(course, design.plan)
-        reference = plan_reference(plan, platform.period, setup.heading)
+        reference = route_reference(plan, platform.period, setup.heading)
         peak = float(np.hypot(plan["ax"], plan["ay"]).max()) or mission.acceleration
         length = mission.length_scale or 1.0
         scale = Scale(length, math.sqrt(length * peak / mission.acceleration))

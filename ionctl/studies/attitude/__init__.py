@@ -15,7 +15,7 @@ from optimal.attitude.consequences import filter_errors
 from optimal.attitude.flight import require_sampled
 from optimal.attitude.guidance import require_samples, require_torque_share
 from plants.validate import require_known
-from synthesis.allocation import guaranteed, require_every_direction
+from synthesis.allocation import guaranteed_authority, require_every_direction
 from synthesis.attitude.laws import LAW_GAINS
 
 DESIGN = AttitudeDesign
@@ -77,7 +77,7 @@ def evaluate(design: AttitudeDesign, solution: list[Case], progress: Progress) -
     flown = [first, *(fly(design, case, progress)[0] for case in solution[1:])]
     estimates, craft = filter_errors(loop, flight), loop.controller.craft
     failures = (
-        guaranteed(craft.layout.torques, craft.emitters.thrust, failed=index).size
+        guaranteed_authority(craft.layout.torques, craft.emitters.thrust, failed=index).size
         for index in range(len(craft.layout))
     )
     metrics = _flown_metrics(flown) | {

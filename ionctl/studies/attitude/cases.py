@@ -10,9 +10,9 @@ from ionctl.studies.attitude.design import AttitudeDesign, Choice
 from ionctl.study import Progress
 from optimal.attitude.consequences import OrbitErrors, orbit_errors
 from optimal.attitude.flight import AttitudeLoop
-from optimal.attitude.guidance import Guidance, plan_guidance
-from optimal.attitude.scores import Pointing, Scores, pointing, scores
-from optimal.attitude.tuning import tune
+from optimal.attitude.guidance import Guidance, plan_attitude
+from optimal.attitude.scores import Pointing, Scores, attitude_scores, pointing_accuracy
+from optimal.attitude.tuning import tune_attitude
 from plants.law import Law
 from plants.simulation.flight import Flight
 from plants.validate import Array
@@ -69,7 +69,7 @@ def solve(design: AttitudeDesign, progress: Progress) -> list[Case]:
             )
         if (choice.layout, choice.slews) not in plans:
             progress("Planning slews")
-            plans[choice.layout, choice.slews] = plan_guidance(
+            plans[choice.layout, choice.slews] = plan_attitude(
                 mission,
                 controller,
                 slews=choice.slews,
@@ -80,7 +80,7 @@ def solve(design: AttitudeDesign, progress: Progress) -> list[Case]:
         guidance, history = plans[choice.layout, choice.slews], tuple[float, ...]()
         if settings.tuning_flights and len(gains) < len(controller.gains):
             shown = progress(f"Tuning: {label}")
-            tuning = tune(
+            tuning = tune_attitude(
                 controller, guidance, settings.tuning_flights, fixed=gains, progress=shown
             )
             controller, history = tuning.controller, tuning.history
@@ -108,8 +108,8 @@ def fly(
     stopped = flight.stopped_by is not None
     flown = Flown(
         case,
-        scores(loop, flight),
-        pointing(loop, flight, design.settling.band, design.settling.hold),
+        attitude_scores(loop, flight),
+        pointing_accuracy(loop, flight, design.settling.band, design.settling.hold),
         None if stopped else orbit_errors(loop, flight),
         math.inf if stopped else flight.integral("flow"),
         math.inf if stopped else flight.integral("power"),

@@ -22,7 +22,7 @@ from ionctl.studies.attitude.hardware import (
 from ionctl.studies.attitude.timeline import Elements, Environment, PhaseTable, Start
 from optimal.attitude.flight import AttitudeTruth
 from optimal.attitude.guidance import Slews
-from optimal.attitude.mission import MAX_PHASES, Mission
+from optimal.attitude.mission import MAX_PHASES, AttitudeMission
 from optimal.attitude.tuning import MAX_FLIGHTS
 from plants.environment import SpaceWeather, require_modelled
 from plants.equinoctial import J2
@@ -198,7 +198,7 @@ class AttitudeDesign(Design):
             body.centre_of_mass
         )
 
-    def mission(self) -> Mission:
+    def mission(self) -> AttitudeMission:
         with blame("orbit", self.orbit):
             orbit = self.orbit.build()
         main, phases, outside = self.main(), [], self.environment
@@ -210,4 +210,4 @@ class AttitudeDesign(Design):
             require_modelled(outside.epoch, sum(phase.duration for phase in phases))
         with blame("phases"):
             mass, j2 = self.spacecraft.mass, J2 * outside.j2
-            return Mission(orbit, phases, mass, main, outside.epoch, weather, j2)
+            return AttitudeMission(orbit, phases, mass, main, outside.epoch, weather, j2)

@@ -13,7 +13,7 @@ from optimal.attitude.flight import MONITOR_UNITS
 from plants.quaternion import components
 from plants.rigid_body import ROTATION_STATES
 from plants.simulation.flight import Flight
-from synthesis.allocation import direction_text, guaranteed
+from synthesis.allocation import direction_text, guaranteed_authority
 from synthesis.attitude.laws import GAIN_UNITS
 
 C_NOTES = """\
@@ -95,7 +95,7 @@ def _layout_table(cases: list[Case]) -> TextTable:
     rows = []
     for name, craft in {case.choice.layout: case.controller.craft for case in cases}.items():
         for failed in (None, *range(len(craft.layout))):
-            left = guaranteed(craft.layout.torques, craft.emitters.thrust, failed=failed)
+            left = guaranteed_authority(craft.layout.torques, craft.emitters.thrust, failed=failed)
             which = [name, "none"] if failed is None else ["", str(failed + 1)]
             torque = readable(left.size, "N*m") if left.size else "none"
             rows.append([*which, torque, direction_text(left.direction)])

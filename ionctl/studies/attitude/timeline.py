@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from ionctl.design.fields import Angle, Duration, Epoch, File, Length, PositiveRatio, Ratio, Table
 from ionctl.design.vectors import Angles, Direction, Rates
 from ionctl.studies.attitude.quaternion_file import Order, read_quaternions
-from optimal.attitude.mission import ASSUMED_EPOCH, Phase
+from optimal.attitude.mission import ASSUMED_EPOCH, AttitudePhase
 from optimal.attitude.targets import (
     AttitudeTable,
+    FixedAttitude,
     Frame,
-    Hold,
     NadirPointing,
     Sinusoid,
     SunPointing,
@@ -118,7 +118,7 @@ class PhaseTable(Orientation):
     inverse: bool = False
     """The file's quaternions are the conjugates of ours: they take frame vectors to the body."""
 
-    def build(self, orbit: Orbit, main: MainThruster | None) -> Phase:
+    def build(self, orbit: Orbit, main: MainThruster | None) -> AttitudePhase:
         self._require_own_keys()
         burn = self.mode == "thrust" if self.burn is None else self.burn
         if not main and (burn or self.mode == "thrust"):
@@ -129,7 +129,7 @@ class PhaseTable(Orientation):
             duration = float(target.times[-1])
         if not duration or (self.duration and self.orbits):
             raise InputError("give either duration or orbits")
-        return Phase(target, duration, burn, self.name or self.mode.capitalize())
+        return AttitudePhase(target, duration, burn, self.name or self.mode.capitalize())
 
     def _require_own_keys(self) -> None:
         required, optional = MODE_KEYS[self.mode]
@@ -152,4 +152,4 @@ class PhaseTable(Orientation):
         attitude = Rotation.identity() if attitude is None else attitude
         if self.period:
             return Sinusoid(attitude, self.amplitude, self.period, self.frame)
-        return Hold(attitude, self.frame)
+        return FixedAttitude(attitude, self.frame)

@@ -14,7 +14,7 @@ from plants.signals import Signals, time_integral_unit
 from synthesis.lpv.design import solve_problem
 from synthesis.lpv.law import lpv_law
 from synthesis.lpv.slew import Slew, fly_slew
-from synthesis.lpv.tabulate import tabulate
+from synthesis.lpv.tabulate import tabulate_lpv
 from synthesis.state_feedback import table_margins
 
 DESIGN = LpvDesign
@@ -54,7 +54,7 @@ def synthesise(design: LpvDesign, progress: Progress) -> Solution:
         controller = solve_problem(setup.problem, **options, progress=stage)
     independent = design.synthesis.second_opinion("synthesis", controller, progress)
     with naming("controller", {"sample_time": "controller.sample_time"}):
-        tabulated = tabulate(
+        tabulated = tabulate_lpv(
             controller,
             design.controller.sample_time,
             precision=design.export.precision,

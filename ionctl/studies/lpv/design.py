@@ -17,7 +17,7 @@ from plants.signals import Signals, names
 from plants.validate import require_known
 from synthesis.lpv.design import SYNTHESIS_BACK_OFF
 from synthesis.lpv.tabulate import TOLERANCE
-from synthesis.lpv.weights import Weight
+from synthesis.lpv.weights import FrequencyWeight
 
 Plain = Annotated[Formula, Varying("")]
 
@@ -48,7 +48,7 @@ class WeightTable(Table):
     """With `denominator`, a transfer function in place of a shape, from the highest power down."""
     denominator: Coefficients | None = None
 
-    def build(self, unit: str, axes: Sequence[Axis]) -> Weight:
+    def build(self, unit: str, axes: Sequence[Axis]) -> FrequencyWeight:
         given = {key: value for key, value in self if value is not None}
         if self.size:
             given["size"] = self.size.in_unit(unit or None)
@@ -56,7 +56,7 @@ class WeightTable(Table):
             key: [scheduled(c, axes) for c in v] if isinstance(v, list) else scheduled(v, axes)
             for key, v in given.items()
         }
-        return Weight(**converted)
+        return FrequencyWeight(**converted)
 
 
 def _one_or_each(raw: Any, handler: Any, info: ValidationInfo) -> Any:
@@ -79,7 +79,9 @@ class SensitivityWeights(Table):
     disturbance: WeightKey | None = None
     """What adds to each control. Without it, the controller may cancel the plant's slow poles."""
 
-    def build(self, role: str, signals: Signals, axes: Sequence[Axis]) -> dict[str, Weight] | None:
+    def build(
+        self, role: str, signals: Signals, axes: Sequence[Axis]
+    ) -> dict[str, FrequencyWeight] | None:
         given = getattr(self, role)
         if given is None:
             return None

@@ -17,7 +17,7 @@ from synthesis.lpv.law import SCHEDULED_SUFFIX, lpv_law
 from synthesis.lpv.pid import matched_pid
 from synthesis.lpv.slew import Slew, fly_slew
 from synthesis.lpv.system import thinned
-from synthesis.lpv.tabulate import tabulate
+from synthesis.lpv.tabulate import tabulate_lpv
 
 # Fixed designs are tried at this many breakpoints of one axis, of two, and of more.
 FIXED_POINTS = 11, 3, 2
@@ -46,7 +46,7 @@ def best_fixed(design: LpvDesign, setup: Setup, arguments: dict[str, Any]) -> li
         with suppress(NoSolutionError):
             problem = replace(setup.problem, system=setup.problem.system.fixed(point))
             fixed = solve_problem(problem, None, options.back_off, options.time_limit)
-            table = tabulate(fixed, design.controller.sample_time, tolerance=1.0)
+            table = tabulate_lpv(fixed, design.controller.sample_time, tolerance=1.0)
             flights.append((_flown(lpv_law(table, limits=setup.plant.limits), arguments), point))
     if not flights:
         return []

@@ -9,7 +9,7 @@ from optimal.transfer.flight import TransferLoop
 from optimal.transfer.gains import SpiralWeights, spiral_gains, spiral_margins
 from optimal.transfer.law import spiral_law
 from optimal.transfer.predictive import predictive_gains, predictive_spiral_law
-from optimal.transfer.tuning import Recovery, choose_weights, recovery
+from optimal.transfer.tuning import Recovery, choose_spiral_weights, spiral_recovery
 from synthesis.margins.record import Margins
 from synthesis.state_feedback import ScheduledRegulator
 from synthesis.table import GainTable
@@ -32,7 +32,7 @@ def solve(design: TransferDesign, progress: Progress) -> Solution:
         weights = design.weights.build()
     else:
         progress("Choosing weights by trial flights")
-        weights = choose_weights(
+        weights = choose_spiral_weights(
             spiral, controller.schedule, samples, recover_from=controller.recover_from
         )
     progress("Checking margins")
@@ -55,4 +55,4 @@ def solve(design: TransferDesign, progress: Progress) -> Solution:
         return Solution(weights, regulator, table, margins, loop, None)
     progress("Trying starting errors")
     exact = TransferLoop(spiral, law) if design.navigation else loop
-    return Solution(weights, regulator, table, margins, loop, recovery(exact))
+    return Solution(weights, regulator, table, margins, loop, spiral_recovery(exact))
