@@ -199,7 +199,8 @@ def staged_spiral(
         time = arcs[-1].end
         end = _along(body.mu, propulsion.exhaust_speed, arcs[-1], time, math.exp)
         if end.mass <= propulsion.stage_mass or stage >= MAX_STAGES:
-            raise _too_light(mass, stage, body.circular_speed(start_radius), speed, end_speed)
+            start_speed = body.circular_speed(start_radius)
+            raise _too_light(mass, propulsion, stage, start_speed, speed, end_speed)
         speed, angle, left = end.v_theta, end.theta, end.mass
         if finish > expiry:
             stage, left = stage + 1, left - propulsion.stage_mass
@@ -215,7 +216,9 @@ def staged_spiral(
     )
 
 
-def _too_light(mass: float, stages: int, start: float, reached: float, end: float) -> Exception:
+def _too_light(
+    mass: float, propulsion: StagedPropulsion, stages: int, start: float, reached: float, end: float
+) -> Exception:
     if stages >= MAX_STAGES:
         return InputError(
             f"the transfer needs more stages than the limit of {MAX_STAGES:,}; "
@@ -226,8 +229,9 @@ def _too_light(mass: float, stages: int, start: float, reached: float, end: floa
             f"too little mass: {mass:g} kg holds {stages} stages, which expire on the final "
             "orbit; lower settle_orbits or stage_mass"
         )
+    impulse = "specific_impulse, " if propulsion.specific_impulse else ""
     return NoSolutionError(
         f"too little mass for the stages needed: {mass:g} kg holds {stages} stages, which give "
         f"{abs(start - reached):.1f} of the {abs(start - end):.1f} m/s. Lower stage_mass, or "
-        "raise thrust, throttle or stage_lifetime"
+        f"raise {impulse}thrust, throttle or stage_lifetime"
     )

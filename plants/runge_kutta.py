@@ -1,17 +1,26 @@
-"""The classical Runge-Kutta method on symbols, for models that predict a plant."""
+"""The classical Runge-Kutta method on symbols."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+
+def runge_kutta_step(rate: Callable[[float, Any], Any], x: Any, h: Any) -> Any:
+    """The state a step `h` later. `rate(part, x)` is its derivative `part` of the way there."""
+    k1 = rate(0, x)
+    k2 = rate(0.5, x + h / 2 * k1)
+    k3 = rate(0.5, x + h / 2 * k2)
+    k4 = rate(1, x + h * k3)
+    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
 def runge_kutta(rate: Callable[[Any, Any], Any], t: Any, x: Any, span: Any, steps: int) -> Any:
     """The state `span` seconds after `t`, where `rate(t, x)` is its derivative."""
     h = span / steps
+
+    def within(now: Any, part: float, x: Any) -> Any:
+        return rate(now + part * h, x)
+
     for index in range(steps):
-        now = t + index * h
-        k1 = rate(now, x)
-        k2 = rate(now + h / 2, x + h / 2 * k1)
-        k3 = rate(now + h / 2, x + h / 2 * k2)
-        k4 = rate(now + h, x + h * k3)
-        x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        x = runge_kutta_step(partial(within, t + index * h), x, h)
     return x

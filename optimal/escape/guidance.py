@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from optimal.escape.reference import EscapeSpiral
-from optimal.transfer.flight import MONITORS, TransferLoop, TransferTruth
+from optimal.transfer.flight import MONITORS, TransferLoop
 from optimal.transfer.gains import SpiralWeights, spiral_gains
 from optimal.transfer.law import orbit_clock, tracking_error
 from optimal.transfer.tuning import OPENING_ORBITS, one_step_gentler
@@ -20,7 +19,6 @@ from plants.limits import InputNorm
 from plants.orbit import POLAR_STATES, POLAR_THRUST, orbital_energy, two_body
 from plants.propulsion.stack import burn_time
 from plants.signals import Symbols
-from plants.simulation.flight import Flight
 from plants.simulation.simulator import Simulator
 from synthesis.table import GainTable
 
@@ -88,26 +86,14 @@ class EscapeLoop(TransferLoop):
 
     spiral: EscapeSpiral
 
-    def fly(
-        self,
-        truth: TransferTruth | None = None,
-        *,
-        duration: float | None = None,
-        progress: Callable[[float], None] | None = None,
-    ) -> Flight:
-        truth, spiral = truth or TransferTruth(), self.spiral
-        others = tuple(truth.third_bodies)
-        if others not in self._simulators:
-            self._simulators[others] = self._simulator(others)
-        # Time enough to gain the reference's whole final speed after it has ended.
+    def __init__(self, spiral: EscapeSpiral, law: Law) -> None:
+        super().__init__(spiral, law)
+
+    def _longest(self) -> float:
+        """Time enough to gain the reference's whole final speed after it has ended."""
+        spiral = self.spiral
         speed = math.sqrt(2) * spiral.body.circular_speed(spiral.end_radius)
-        longest = spiral.duration + burn_time(spiral.final_mass, spiral.propulsion, speed)
-        return self._simulators[others].fly(
-            truth.start(spiral),
-            duration or longest,
-            external=truth.externals(replace(spiral, duration=longest)),
-            progress=progress,
-        )
+        return spiral.duration + burn_time(spiral.final_mass, spiral.propulsion, speed)
 
     def _simulator(self, others: tuple[Any, ...]) -> Simulator:
         spiral = self.spiral

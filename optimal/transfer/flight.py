@@ -116,20 +116,12 @@ class TransferLoop:
         truth, spiral = truth or TransferTruth(), self.spiral
         others = tuple(truth.third_bodies)
         if others not in self._simulators:
-            plant = two_body(
-                spiral.body, spiral.propulsion, stages=spiral.stages, third_bodies=others
-            )
-            self._simulators[others] = Simulator(
-                with_sensors(plant, spiral.body) if self.navigation else plant,
-                self.law,
-                events=[Event("divergence", self._strayed)],
-                monitors=self._monitors,
-                monitor_units=MONITORS,
-            )
+            self._simulators[others] = self._simulator(others)
+        duration = duration or self._longest()
         flight = self._simulators[others].fly(
             truth.start(spiral),
-            duration or spiral.duration,
-            external=truth.externals(replace(spiral, duration=duration or spiral.duration)),
+            duration,
+            external=truth.externals(replace(spiral, duration=duration)),
             noise=self.navigation.noise if self.navigation else truth.noise,
             seed=truth.seed,
             progress=progress,
@@ -148,6 +140,20 @@ class TransferLoop:
         if not self.navigation:
             raise InputError("this loop has no navigation, so it estimates nothing")
         return self.navigation.filter(self.spiral).history(flight.time, flight.memory)
+
+    def _longest(self) -> float:
+        return self.spiral.duration
+
+    def _simulator(self, others: tuple[Body, ...]) -> Simulator:
+        spiral = self.spiral
+        plant = two_body(spiral.body, spiral.propulsion, stages=spiral.stages, third_bodies=others)
+        return Simulator(
+            with_sensors(plant, spiral.body) if self.navigation else plant,
+            self.law,
+            events=[Event("divergence", self._strayed)],
+            monitors=self._monitors,
+            monitor_units=MONITORS,
+        )
 
     def _miss(self, s: Symbols) -> Any:
         reference = self.spiral.symbolic(s.t)[0]

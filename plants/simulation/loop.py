@@ -1,7 +1,7 @@
 """The closed loop's equations: sensing, saturation, integration over one sample, and events."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -11,6 +11,7 @@ from plants.events import Event
 from plants.law import Law
 from plants.limits import saturate
 from plants.plant import Plant
+from plants.runge_kutta import runge_kutta_step
 from plants.signals import Equations, Signal, Symbols, column, names
 from plants.simulation.batch import Buffered
 from plants.validate import require_known
@@ -131,22 +132,18 @@ class Loop:
     def _runge_kutta(self, substeps: int) -> ca.Function:
         arguments = [self.x, self.u, self.t, self.t_end, self.w, self.w_end]
 
-        def rate(x: Any, share: Any) -> Any:
+        def rate(steps_done: Any, part: float, x: Any) -> Any:
+            share = (steps_done + part) / substeps
             t, w = self.t + share * (self.t_end - self.t), self.w + share * (self.w_end - self.w)
             return self._rate(t, x, self.u, w)
 
         if self.plant.sample_time:
-            return ca.Function("advance", arguments, [rate(self.x, 0)])
+            return ca.Function("advance", arguments, [rate(0, 0, self.x)])
         unrolled = max(n for n in range(1, MOST_UNROLLED_STEPS + 1) if substeps % n == 0)
         done = ca.SX.sym("done") if unrolled < substeps else 0
         x, h = self.x, (self.t_end - self.t) / substeps
         for index in range(unrolled):
-            begin, middle, end = ((done + index + part) / substeps for part in (0, 0.5, 1))
-            k1 = rate(x, begin)
-            k2 = rate(x + h / 2 * k1, middle)
-            k3 = rate(x + h / 2 * k2, middle)
-            k4 = rate(x + h * k3, end)
-            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+            x = runge_kutta_step(partial(rate, done + index), x, h)
         if unrolled == substeps:
             return ca.Function("advance", arguments, [x])
         part = ca.Function("part", [self.x, done, *arguments[1:]], [x])

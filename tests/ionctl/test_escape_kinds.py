@@ -88,3 +88,13 @@ def test_refusals(cli, examples, example, setting, status, words):
     code, text = cli("check", examples[example], "--set", setting)
     assert code == status, text
     assert words in text.replace("\n", " ")
+
+
+def test_a_float_export_flies_its_rounding(examples):
+    design = load_design(examples["escape"], {"propulsion.thrust": "6.4 mN"})
+    solution = escape.synthesise(design, no_progress)
+    exact, rounded = (
+        escape.evaluate(design.changed({"export.precision": precision}), solution, no_progress)
+        for precision in ("double", "float")
+    )
+    assert 0 < abs(rounded.metrics["final_miss"] - exact.metrics["final_miss"]) < 1e3

@@ -68,7 +68,8 @@ def synthesise(design: EscapeDesign, progress: Progress) -> Solution:
 def evaluate(design: EscapeDesign, solution: Solution, progress: Progress) -> Outcome:
     spiral = solution.loop.spiral
     with blame("truth"):
-        flight = solution.loop.fly(design.truth.build(), progress=progress("Flying the escape"))
+        truth = design.truth.flown(design.export, spiral.body, spiral.start_radius)
+        flight = solution.loop.fly(truth, progress=progress("Flying the escape"))
     dropped = len(flight.event_times("staging"))
     shed = spiral.mass - flight.final("mass") - dropped * spiral.propulsion.stage_mass
     flown = {

@@ -24,7 +24,7 @@ from optimal.spiral import Spiral, staged_spiral
 from optimal.transfer.flight import ASSUMED_EPOCH, TransferTruth
 from optimal.transfer.gains import SpiralWeights
 from optimal.transfer.navigation import Navigation
-from plants.bodies import MOON, SUN
+from plants.bodies import MOON, SUN, Body
 from plants.errors import InputError
 
 
@@ -133,6 +133,14 @@ class Truth(Table):
                 self.seed,
             )
 
+    def flown(self, export: Export, body: Body, radius: float) -> TransferTruth:
+        """With a float export, the rounding of measurements and reference at `radius` is noise."""
+        if export.precision == "double":
+            return self.build()
+        sizes = {"r": radius, "theta": math.pi, "v_theta": body.circular_speed(radius)}
+        noise = {name: float(np.spacing(np.float32(size))) / 6**0.5 for name, size in sizes.items()}
+        return replace(self.build(), noise=noise)
+
 
 class TransferDesign(Design):
     """A staged low-thrust spiral between circular orbits, flown in closed loop."""
@@ -151,14 +159,9 @@ class TransferDesign(Design):
     export: Export = Field(default_factory=Export)
 
     def flown_truth(self) -> TransferTruth:
-        """With a float export, the rounding of each measurement and its reference is noise."""
-        if self.export.precision == "double":
-            return self.truth.build()
-        radius = self.orbit.end_radius
-        speed = self.orbit.central_body("orbit").circular_speed(radius)
-        sizes = {"r": radius, "theta": math.pi, "v_theta": speed}
-        noise = {name: float(np.spacing(np.float32(size))) / 6**0.5 for name, size in sizes.items()}
-        return replace(self.truth.build(), noise=noise)
+        return self.truth.flown(
+            self.export, self.orbit.central_body("orbit"), self.orbit.end_radius
+        )
 
     def spiral(self) -> Spiral:
         body, orbit = self.orbit.central_body("orbit"), self.orbit
