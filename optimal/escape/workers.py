@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from plants.validate import require_positive
@@ -35,7 +36,22 @@ def run_jobs(jobs: Sequence[Callable[[], Any]], workers: int) -> Iterator[Any]:
     from joblib import Parallel, delayed
 
     if workers == 1:
-        yield from (job() for job in jobs)
+        yield from map(_on_one_thread, jobs)
     elif jobs:
         pool = Parallel(workers, backend="loky", batch_size=1, return_as="generator")
-        yield from pool(delayed(job)() for job in jobs)
+        yield from pool(delayed(_on_one_thread)(job) for job in jobs)
+
+
+def _on_one_thread(job: Callable[[], Any]) -> Any:
+    """BLAS rounds differently on more threads, and a pool sets their count from its own size."""
+    with _thread_pools().limit(limits=1):
+        return job()
+
+
+@cache
+def _thread_pools() -> Any:
+    # The controller sees only the libraries that are loaded, and SciPy brings its own BLAS.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
