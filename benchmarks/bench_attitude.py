@@ -3,7 +3,7 @@
 The peer gets the same noise and tables, and calls the same compiled sensors, filter, law and
 allocation. It takes one RK45 step a sample, the least that solve_ivp can. Its dynamics are NumPy,
 as its users would write them; a second row hands it ionctl's compiled dynamics too. It flies the
-first orbit, and its time is scaled to seven.
+first orbit, and its time is scaled to seven. Its time leaves out building those functions.
 """
 
 import tempfile
@@ -101,8 +101,17 @@ def main() -> None:
     case = study_for("attitude").synthesise(design, no_progress)[0]
     loop = AttitudeLoop(case.controller, case.guidance, law=case.law)
     flight = loop.fly()
-    ours = best_time(lambda: AttitudeLoop(case.controller, case.guidance, law=case.law).fly())
-    rows = [["ionctl, with building the plant and the loop", f"{ours:.2f} s", 1, ""]]
+    ours = best_time(loop.fly)
+    built = best_time(lambda: AttitudeLoop(case.controller, case.guidance, law=case.law).fly())
+    rows = [
+        ["ionctl", f"{ours:.2f} s", 1, ""],
+        [
+            "ionctl, building the plant and the loop too",
+            f"{built:.2f} s",
+            f"{built / ours:.1f}",
+            "",
+        ],
+    ]
     peers = {"NumPy": numpy_dynamics(loop), "ionctl's compiled": compiled_dynamics(loop)}
     for name, dynamics in peers.items():
         began = time.perf_counter()

@@ -56,6 +56,7 @@ class Loop:
         self._define_record(monitors, monitor_units)
         self._functions: dict[tuple[Any, ...], Buffered] = {}
         self._integrators: dict[int, ca.Function] = {}
+        self._samples: dict[tuple[int, frozenset[int]], ca.Function] = {}
 
     def _inputs_and_parameters(self, u: Any, w: Any) -> tuple[Any, Any]:
         external = {signal.name: w[index] for index, signal in enumerate(self.externals)}
@@ -177,13 +178,21 @@ class Loop:
         """
         key = "samples", substeps, count, varying
         if key not in self._functions:
+            self._functions[key] = Buffered(
+                self._sample(substeps, varying).mapaccum(count, NESTING)
+            )
+        return self._functions[key]
+
+    def _sample(self, substeps: int, varying: frozenset[int]) -> ca.Function:
+        key = substeps, varying
+        if key not in self._samples:
             measured = self.sense(self.carry, self.drive)
             commands, memory = self.law.step(self.t, measured, self.memory)
             ends = ((self.w_end if i in varying else self.w)[i] for i in range(len(self.externals)))
             results = self._actuate(commands, memory, measured, substeps, column(ends))
-            sample = ca.Function("sample", [self.carry, self.drive], results, {"cse": True})
-            self._functions[key] = Buffered(sample.mapaccum(count, NESTING))
-        return self._functions[key]
+            arguments = [self.carry, self.drive]
+            self._samples[key] = ca.Function("sample", arguments, results, {"cse": True})
+        return self._samples[key]
 
     def sample_with_commands(self, substeps: int) -> Buffered:
         """One sample for a law that runs in Python, given its measurements and results."""
