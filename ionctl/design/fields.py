@@ -18,6 +18,7 @@ from plants.validate import require_known, suggestion
 
 # Powers and products of physical values must stay finite.
 LARGEST = 1e30
+FULL_TURN = 6.3  # rounded up, as people type it
 SCALAR: dict[str, Any] = {"type": ["number", "string"]}
 
 
@@ -83,6 +84,17 @@ class SI(_Parsed):
         return SCALAR | ({"unit": self.unit} if self.unit else {})
 
 
+class _Angle(SI):
+    def parse(self, raw: Any, defines: Mapping[str, Formula]) -> float:
+        value = super().parse(raw, defines)
+        if not isinstance(raw, str) and abs(value) > FULL_TURN:
+            raise InputError(
+                f"{raw} is more than a full turn, since a bare number is in radians; write "
+                f'"{raw} deg", or "{raw} rad" if you mean that'
+            )
+        return value
+
+
 @dataclass(frozen=True)
 class Varying(_Parsed):
     """Annotates a Formula, which the study evaluates once it knows the variables."""
@@ -138,7 +150,7 @@ Epoch = Annotated[datetime, _Date()]
 File = Annotated[str, AfterValidator(_beside_the_design)]
 Ratio = Annotated[float, SI("")]
 PositiveRatio = Annotated[float, SI("", "positive")]
-Angle = Annotated[float, SI("rad")]
+Angle = Annotated[float, _Angle("rad")]
 Length = Annotated[float, SI("m", "positive")]
 Mass = Annotated[float, SI("kg", "positive")]
 Duration = Annotated[float, SI("s", "positive")]

@@ -10,6 +10,8 @@ from plants.errors import InputError
 from plants.rigid_body import box_inertia, inertia_matrix
 from plants.validate import Array
 
+# Long booms stay well under this factor, and g cm^2 or mm taken for SI go well over.
+INERTIA_DOUBT = 500
 THREE = Field(min_length=3, max_length=3)
 Direction = Annotated[list[Ratio], THREE]
 Position = Annotated[list[Annotated[float, SI("m")]], THREE]
@@ -31,7 +33,15 @@ class SolidBody(Table):
 
     def inertia_matrix(self) -> Any:
         if self.inertia:
-            return inertia_matrix(constants(self.inertia, "kg*m^2"))
+            inertia = inertia_matrix(constants(self.inertia, "kg*m^2"))
+            if self.mass and self.size:
+                ratio = inertia.trace() / box_inertia(self.mass, self.size).trace()
+                if not 1 / INERTIA_DOUBT < ratio < INERTIA_DOUBT:
+                    raise InputError(
+                        f"inertia is {ratio:.3g} times that of a uniform box of this mass and "
+                        "size; check their units. Bare numbers are in kg m^2, kg and m"
+                    )
+            return inertia
         if not (self.mass and self.size):
             raise InputError("inertia must be given, or else mass and size for a uniform box")
         return box_inertia(self.mass, self.size)

@@ -77,8 +77,11 @@ class AttitudeTruth:
 
 def _factors(name: str, errors: Any, count: int) -> Array:
     values = finite_array(name, errors).ravel()
-    if values.size not in (1, count) or (values <= -1).any():
-        raise InputError(f"{name} must be one number or {count}, each above -1 (that is, -100%)")
+    if values.size not in (1, count) or ((values <= -1) | (values >= 5)).any():
+        raise InputError(
+            f"{name} must be one number or {count}, each a fraction above -1 and under 5; "
+            "20% is 0.2"
+        )
     return np.resize(1 + values, count)
 
 

@@ -147,6 +147,10 @@ def test_a_table_of_inverse_quaternions_is_flown(design, tmp_path):
         ({"spacecraft.inertia": ["1 kg", 1, 1]}, "wrong dimension"),
         ({"orbit.semi_major_axis": "567 km"}, "for an altitude of 567 km"),
         ({"orbit.inclination": 97.8}, "a bare number is in radians"),
+        ({"start.angles": [30, 0, 0]}, 'write "30 deg"'),
+        ({"truth.inertia_error": 20}, "20% is 0.2"),
+        ({"layouts.four.positions.0": [100, 100, 0]}, "layouts.four.positions reach 141 m"),
+        ({"spacecraft.size": [1, 1, 1], "spacecraft.inertia": [4e5] * 3}, "a uniform box"),
         ({"orbit.eccentricity": 0.9}, "perigee"),
         ({"environment.epoch": "2031-01-01"}, "environment.epoch 2031-01-01 puts the flight out"),
         ({"phases.0.axis": [1, 0, 0]}, "phases[0].axis is not a key of the step mode"),
@@ -165,6 +169,19 @@ def test_a_table_of_inverse_quaternions_is_flown(design, tmp_path):
 def test_bad_input_names_its_key(design, changes, message):
     with pytest.raises(InputError, match=re.escape(message)):
         load_design(design, changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"spacecraft.dipole": [50, 50, 50]}, "The thrusters are saturated"),
+        ({"controller.sample_time": 60, "phases.0.duration": 900}, "set by the sample time"),
+    ],
+)
+def test_a_phase_that_does_not_settle_says_why(design, changes, cause):
+    settling = run_design(load_design(design, changes)).checks[-1]
+    assert not settling.passed
+    assert cause in settling.detail
 
 
 def test_the_rigid_body_serves_the_lqr_kind(tmp_path):

@@ -14,11 +14,14 @@ from ionctl.study import Check, Metric, Outcome, Progress
 from optimal.attitude.consequences import filter_errors
 from optimal.attitude.flight import require_sampled
 from optimal.attitude.guidance import require_samples, require_torque_share
+from plants.simulation.flight import Flight
 from plants.validate import require_known
 from synthesis.allocation import guaranteed_authority, require_every_direction
+from synthesis.attitude.controller import AttitudeController
 from synthesis.attitude.laws import LAW_GAINS
 
 DESIGN = AttitudeDesign
+OFTEN = 0.1  # of a phase
 METRICS = {
     "efficiency": Metric("", "The mean of the four scores, from 0 to 100 (Eq. 19)"),
     "rise_score": Metric("", "R, the mean of roll, pitch and yaw"),
@@ -90,7 +93,7 @@ def evaluate(design: AttitudeDesign, solution: list[Case], progress: Progress) -
     }
     return Outcome(
         {name: metrics[name] for name in METRICS if name in metrics},
-        [_guidance_check(first.case), flight_check(flight), _settling_check(first)],
+        [_guidance_check(first.case), flight_check(flight), _settling_check(first, flight)],
         lambda: attitude_evidence(design, flown, flight, estimates),
     )
 
@@ -125,7 +128,7 @@ def _guidance_check(case: Case) -> Check:
     return Check("Guidance within the torque limit", load <= 1, detail + remedy * (load > 1))
 
 
-def _settling_check(flown: Flown) -> Check:
+def _settling_check(flown: Flown, flight: Flight) -> Check:
     band, times = readable(flown.pointing.band, "rad"), flown.pointing.settling_times
     for index, leg in enumerate(flown.case.guidance.legs):
         last = flown.error[max(0, int(np.searchsorted(flown.time, leg.end)) - 1)]
@@ -135,10 +138,33 @@ def _settling_check(flown: Flown) -> Check:
         elif math.isinf(times[index]) or last > flown.pointing.band:
             problem = (
                 f"does not stay within {band}, and ends {readable(float(last), 'rad')} off. "
-                "Lengthen it, compare the disturbances with the torque, or widen settling.band."
-            )
+            ) + _why_unsettled(flown.case.controller, flight, leg.arrives, leg.end)
         else:
             continue
         return Check("Settling", False, f"phases[{index}] {problem}")
     slowest = readable(max(times), "s")
     return Check("Settling", True, f"every phase comes within {band} in {slowest} or less.")
+
+
+def _why_unsettled(controller: AttitudeController, flight: Flight, start: float, end: float) -> str:
+    if flight.stopped_by and flight.time[-1] < end:
+        return "The flight was stopped."
+    during = (flight.time >= start) & (flight.time < end)
+    saturated = flight["saturated"][during].mean() if during.any() else 0.0
+    if saturated > OFTEN:
+        sources = ("gravity", "air", "magnetic")
+        outside = sum(flight[f"{source}_torque"][during] for source in sources)
+        return (
+            f"The thrusters are saturated for {saturated:.0%} of it. They guarantee "
+            f"{readable(controller.torque, 'N*m')}, and disturbances add up to "
+            f"{readable(float(np.max(outside)), 'N*m')}, the main thruster's aside. Add torque, "
+            "or lengthen the phase."
+        )
+    response = readable(controller.response_time, "s")
+    noisy = controller.response_time > controller.sample_time
+    cause = "the gyro's noise" if noisy else "the sample time"
+    return (
+        f"The thrusters have torque to spare. Default gains have a response time of {response}, "
+        f"set by {cause}. Lower that, set or tune the gains, lengthen the phase, or widen "
+        "settling.band."
+    )

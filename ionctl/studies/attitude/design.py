@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ionctl.design.fields import Duration, Matrix, PositiveRatio, Table, Value, blame
@@ -34,6 +35,8 @@ from plants.validate import require_known, require_positive, suggestion
 from synthesis.attitude.laws import GAIN_UNITS, LAW_GAINS, LawName
 
 MAX_CASES = 24
+# In radii of gyration. Centimetres or millimetres taken for metres go beyond it.
+FURTHEST_THRUSTER = 50
 
 
 @dataclass(frozen=True)
@@ -188,6 +191,8 @@ class AttitudeDesign(Design):
                 drag_coefficient=body.drag_coefficient,
                 dipole=body.dipole,
             )
+        with blame(f"layouts.{layout}", placement):
+            _require_on_board(craft)
         with blame("thrusters", self.thrusters):
             emitters = self.thrusters.build()
         with blame("gyro", self.gyro):
@@ -211,3 +216,13 @@ class AttitudeDesign(Design):
         with blame("phases"):
             mass, j2 = self.spacecraft.mass, J2 * outside.j2
             return AttitudeMission(orbit, phases, mass, main, outside.epoch, weather, j2)
+
+
+def _require_on_board(craft: Spacecraft) -> None:
+    furthest = np.linalg.norm(craft.layout.positions, axis=1).max()
+    gyration = np.sqrt(craft.inertia.trace() / 2 / craft.mass)
+    if furthest > FURTHEST_THRUSTER * gyration:
+        raise InputError(
+            f"positions reach {furthest:.3g} m, but the mass and inertia are those of a body about "
+            f"{3 * gyration:.2g} m across; check their units. A bare number is in metres"
+        )
