@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from ionctl.design.formula import Located, parse_defines
 from plants.errors import InputError
-from synthesis.files.text import read_text
+from synthesis.files.text import ENCODING_REMEDY, read_text
 
 MAX_DESIGN_BYTES = 2 * 2**20
 MOST_PROBLEMS_SHOWN = 8
@@ -53,6 +53,9 @@ def read_toml(path: Path) -> dict[str, Any]:
             hint = "; use straight quotes"
         elif re.search(r"= *[-+\d.e]+ *[^\W\d]", line):
             hint = '; put a quantity in quotes, as in "4 kg"'
+        elif "\\" in line and not line.isascii():
+            # In East Asian code pages, a character's second byte can be a backslash.
+            hint = f"; if this line looks garbled, {ENCODING_REMEDY}"
         raise InputError(
             f"{path.name} is not valid TOML: {error}{hint}\n  {line}".rstrip()
         ) from None

@@ -6,7 +6,7 @@ DEGREE = math.pi / 180
 # For each SI unit: (least magnitude that uses it, size in SI, label), from the smallest up.
 LADDERS: dict[str, list[tuple[float, float, str]]] = {
     "s": [(0, 1e-6, "µs"), (1e-3, 1e-3, "ms"), (1, 1, "s"), (7200, 3600, "h"), (432e3, 86400, "d")],
-    "rad": [(0, 1e-6, "µrad"), (1e-3, DEGREE, "deg")],
+    "rad": [(0, 1e-6, "µrad"), (1e-5, DEGREE, "deg")],
     "rad/s": [(0, 1, "rad/s")],
     "kg": [(0, 1e-6, "mg"), (1e-3, 1e-3, "g"), (1, 1, "kg")],
     "m^3": [(0, 1e-3, "U"), (1, 1, "m³")],

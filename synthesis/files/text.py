@@ -15,6 +15,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+ENCODING_REMEDY = "save it as UTF-8, or name its code page in a first line like # coding: cp932"
 WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 DECLARATION = re.compile(rb"""^["' \t]*#.*?\b(?:en)?coding[:=][ \t]*([-\w.]+)""")
 
@@ -64,4 +65,4 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
             continue
         text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
         return text.translate({0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None})
-    raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")
+    raise InputError(f"{path} is not text in a known encoding; {ENCODING_REMEDY}")
