@@ -5,7 +5,7 @@ from optimal.air_bearing.gains import platform_lqr_gains, platform_margins, plat
 from optimal.air_bearing.laws import platform_lqr_law, platform_pd_law
 from optimal.air_bearing.reference import route_reference
 from optimal.air_bearing.spiral import FloorSpiral
-from optimal.attitude.consequences import orbit_errors
+from optimal.attitude.consequences import attitude_filter_errors, orbit_errors
 from optimal.attitude.flight import AttitudeLoop, AttitudeTruth
 from optimal.attitude.guidance import plan_attitude
 from optimal.attitude.mission import AttitudeMission, AttitudePhase
@@ -73,6 +73,7 @@ __all__ = [
     "Turn",
     "UnreachableError",
     "Waypoint",
+    "attitude_filter_errors",
     "attitude_scores",
     "choose_escape_weights",
     "choose_spiral_weights",

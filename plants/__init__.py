@@ -5,6 +5,7 @@ from plants.asteroids import asteroid_diameter
 from plants.bodies import EARTH, MOON, SUN, Body, named_body
 from plants.disturbances import Panel, box_panels
 from plants.double_integrator import double_integrator
+from plants.environment import SpaceWeather
 from plants.equinoctial import Orbit
 from plants.errors import InputError, NoSolutionError
 from plants.events import Event
@@ -73,6 +74,7 @@ __all__ = [
     "ReleaseMechanism",
     "Signal",
     "Simulator",
+    "SpaceWeather",
     "Spacecraft",
     "StackGeometry",
     "StagedPropulsion",

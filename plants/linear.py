@@ -54,7 +54,7 @@ class GriddedSystem:
 
     @classmethod
     def from_systems(cls, systems: Sequence[LinearSystem], axes: Sequence[Axis]) -> "GriddedSystem":
-        """Collect one system per grid point, in the order of `grid_points`."""
+        """Collect one system per grid point, with the last axis changing fastest."""
         first = systems[0]
         A, B, C, D = (stack_on_grid([getattr(s, name) for s in systems], axes) for name in "ABCD")
         return cls(

@@ -82,7 +82,7 @@ def _orbit_simulator(j2: float, step: float, count: int) -> Simulator:
     return Simulator(equinoctial_orbit(j2), idle, substeps=1, max_records=count)
 
 
-def filter_errors(loop: AttitudeLoop, flight: Flight) -> FilterErrors:
+def attitude_filter_errors(loop: AttitudeLoop, flight: Flight) -> FilterErrors:
     """Replay evenly spread samples through the law, to get the estimate after each fix."""
     law = loop.simulator.loop.law
     assert isinstance(law.step, ca.Function)

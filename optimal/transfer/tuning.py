@@ -52,7 +52,7 @@ def choose_spiral_weights(
     *,
     recover_from: float = 0.0,
 ) -> SpiralWeights:
-    """Weights whose saturated flight converges even with `trial_thrust_error`.
+    """Weights whose saturated flight converges even without a fifth of the spare thrust.
 
     For the exact schedule Q is the identity, and R at each end is one step (about threefold)
     gentler than the tightest that converges there. The start needs the gentler gain, because

@@ -36,20 +36,21 @@ def torque_allocation(craft: Spacecraft) -> Allocation:
 class AttitudeController:
     """The flight software of a spacecraft.
 
-    `gains` that are left out take their defaults. `feedforward` is that of `Feedback`.
+    `gains` that are left out take their defaults. `feedforward` gives PID and super-twisting the
+    torque that the reference needs.
     """
 
     craft: Spacecraft
     sample_time: float
-    name: LawName = "dynamic-super-twisting"
+    law_name: LawName = "dynamic-super-twisting"
     gains: Mapping[str, float] = field(default_factory=dict)
     feedforward: bool = True
 
     def __post_init__(self) -> None:
         require_positive(sample_time=self.sample_time, **self.gains)
         _ = self.allocation
-        defaults = default_gains(self.name, *self._scales)
-        require_known(f"gain of the {self.name} law", self.gains, defaults)
+        defaults = default_gains(self.law_name, *self._scales)
+        require_known(f"gain of the {self.law_name} law", self.gains, defaults)
         object.__setattr__(self, "gains", defaults | dict(self.gains))
 
     @cached_property
@@ -110,7 +111,7 @@ class AttitudeController:
         )
         rate_limit = GYRO_RANGE_SHARE * craft.gyro.range
         feedback = Feedback(
-            self.name, gains, craft.inertia, self.torque, rate_limit, self.feedforward
+            self.law_name, gains, craft.inertia, self.torque, rate_limit, self.feedforward
         )
         integral, started = gather(s, "integral"), estimate.memory["started"]
         body = Motion(estimate.attitude, estimate.rate + catch_up)

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 from scipy.special import j0, j1
 
-from optimal.attitude.consequences import filter_errors, orbit_errors
+from optimal.attitude.consequences import attitude_filter_errors, orbit_errors
 from optimal.attitude.flight import AttitudeLoop, AttitudeTruth, recorded
 from optimal.attitude.guidance import plan_attitude
 from optimal.attitude.mission import AttitudeMission, AttitudePhase
@@ -121,7 +121,7 @@ def test_the_filter_is_consistent_over_seeds(tracker):
     for seed in range(30):
         start = AttitudeLoop(controller, guidance, AttitudeTruth(seed=seed)).start()
         options = {"external": loop.externals(), "noise": loop.model.noise(), "seed": seed}
-        found = filter_errors(loop, loop.simulator.fly(start, 600, **options))
+        found = attitude_filter_errors(loop, loop.simulator.fly(start, 600, **options))
         errors = found.errors[..., None]
         means.append((errors * np.linalg.solve(found.covariances, errors)).sum(axis=1).mean())
     standard_error = np.std(means, ddof=1) / math.sqrt(len(means))

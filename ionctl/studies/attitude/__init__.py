@@ -11,7 +11,7 @@ from ionctl.studies.attitude.cases import Case, Flown, fly, solve
 from ionctl.studies.attitude.design import AttitudeDesign
 from ionctl.studies.attitude.evidence import attitude_evidence
 from ionctl.study import Check, Metric, Outcome, Progress
-from optimal.attitude.consequences import filter_errors
+from optimal.attitude.consequences import attitude_filter_errors
 from optimal.attitude.flight import require_sampled
 from optimal.attitude.guidance import require_samples, require_torque_share
 from plants.simulation.flight import Flight
@@ -78,7 +78,7 @@ def synthesise(design: AttitudeDesign, progress: Progress) -> list[Case]:
 def evaluate(design: AttitudeDesign, solution: list[Case], progress: Progress) -> Outcome:
     first, loop, flight = fly(design, solution[0], progress)
     flown = [first, *(fly(design, case, progress)[0] for case in solution[1:])]
-    estimates, craft = filter_errors(loop, flight), loop.controller.craft
+    estimates, craft = attitude_filter_errors(loop, flight), loop.controller.craft
     failures = (
         guaranteed_authority(craft.layout.torques, craft.emitters.thrust, failed=index).size
         for index in range(len(craft.layout))
