@@ -20,8 +20,8 @@ docs: .venv/installed
 	$(BIN)/python docs/generate.py
 
 # ONLY="simulator demo" runs some of them.
-bench: .venv/installed-bench
-	$(BIN)/python -m benchmarks $(ONLY)
+bench: .venv/installed-bench .venv/yapss/installed
+	YAPSS_PYTHON=.venv/yapss/bin/python $(BIN)/python -m benchmarks $(ONLY)
 
 clean:
 	rm -rf .venv out dist
@@ -29,6 +29,12 @@ clean:
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "ionctl needs Python 3.11 or later: run make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+# This peer needs an older CasADi.
+.venv/yapss/installed: | $(BIN)/python
+	$(PYTHON) -m venv .venv/yapss
+	.venv/yapss/bin/python -m pip install --quiet --disable-pip-version-check yapss==0.2.3
+	@touch $@
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable .
