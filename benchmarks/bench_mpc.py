@@ -23,8 +23,7 @@ def controller_for(horizon: int) -> PredictiveController:
 
 def peer_step(controller: PredictiveController) -> Step:
     """The same discrete model, weights and limit in do-mpc, with its default solver settings."""
-    with warnings.catch_warnings(action="ignore"):
-        import do_mpc
+    import do_mpc
 
     system, model = controller.formulation.system, do_mpc.model.Model("discrete")
     x, u = model.set_variable("_x", "x", (4, 1)), model.set_variable("_u", "u", (2, 1))
@@ -66,7 +65,9 @@ def at_the_limit(inputs: Any) -> Any:
 def against_the_peer() -> None:
     controller = controller_for(40)
     try:
-        peer_times, peer_inputs = measure(controller, lambda: peer_step(controller))
+        # do-mpc warns of its optional parts, and CasADi of do-mpc's use of NumPy.
+        with warnings.catch_warnings(action="ignore"):
+            peer_times, peer_inputs = measure(controller, lambda: peer_step(controller))
     except ImportError:
         print("do-mpc is missing; to compare with it, run: pip install '.[bench]'\n")
         return

@@ -20,6 +20,8 @@ OPTIMA = {
     "hypersensitive": 3.36206,
     "goddard": 18550.872,
 }
+# Each time, on either side, is the least of this many.
+REPEATS = 5
 HOW_TO_GET_THE_PEER = """\
 yapss needs an older CasADi, and so an environment of its own. To compare with it, run:
     python -m venv yapss-env && yapss-env/bin/pip install yapss
@@ -31,7 +33,7 @@ def ours(name: str, transcription: Transcription) -> tuple[float, float]:
     """Processor time, with building, refining and replaying; and the cost's relative error."""
     design: Any = load_design(EXAMPLES / f"{name}.toml")
     times = []
-    for _ in range(3):
+    for _ in range(REPEATS):
         began = time.process_time()
         cost = optimise_trajectory(design.problem(), transcription).cost
         times.append(time.process_time() - began)
@@ -42,8 +44,11 @@ def peer() -> dict[str, Any]:
     if not (python := os.environ.get("YAPSS_PYTHON")):
         print(HOW_TO_GET_THE_PEER)
         return {}
-    command = [python, str(Path(__file__).with_name("yapss_peer.py")), json.dumps(OPTIMA)]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    script = str(Path(__file__).with_name("yapss_peer.py"))
+    command = [python, script, json.dumps(OPTIMA), str(REPEATS)]
+    # Idle threads would spin, and count against the peer's processor time.
+    env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    printed = subprocess.run(command, capture_output=True, text=True, check=True, env=env).stdout
     return dict(json.loads(printed.splitlines()[-1]))
 
 

@@ -2,6 +2,9 @@
 
 yapss does not refine its mesh, so each problem gets the first mesh of a ladder that reaches the
 accuracy. That one solve is timed, and so is the whole ladder. It prints one line of JSON.
+
+It starts from its examples' guesses and scales, with a graded mesh for the hypersensitive problem,
+and replays nothing. ionctl has the example files alone, and its time includes every replay.
 """
 
 import json
@@ -74,16 +77,15 @@ def solve(name, segments):
 
 
 def main():
-    results = {}
-    for name, optimum in json.loads(sys.argv[1]).items():
-        solve(name, 2)
+    optima, repeats, results = json.loads(sys.argv[1]), int(sys.argv[2]), {}
+    for name, optimum in optima.items():
         ladder = 0.0
         for segments in (2, 4, 6, 10, 16, 24, 32, 48):
-            cost, seconds = solve(name, segments)
+            runs = [solve(name, segments) for _ in range(repeats)]
+            cost, seconds = min(runs, key=lambda run: run[1])
             error, ladder = abs(cost / optimum - 1), ladder + seconds
             if error <= 1e-5:
                 break
-        seconds = min(seconds, *(solve(name, segments)[1] for _ in range(2)))
         results[name] = {"seconds": seconds, "ladder": ladder, "error": error}
     print(json.dumps(results))
 

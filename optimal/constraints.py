@@ -1,5 +1,6 @@
 """Constraints on a plant's signals, for trajectories and for predictive control."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,10 @@ from synthesis.weights import ROUND_OFF, least_eigenvalue
 Expression: TypeAlias = Callable[[Symbols], Any]
 # One value, or (least, greatest) with None or infinity for a side that is open.
 Span: TypeAlias = float | tuple[float | None, float | None]
+# An expression, and its least and greatest values.
+Form: TypeAlias = tuple[Any, float, float]
+# How deep a sum is searched for kinks, and into how many limits they may split it.
+TERM_DEPTH, MOST_BRANCHES = 8, 64
 
 
 @dataclass(frozen=True)
@@ -62,19 +67,87 @@ class Row:
     penalty: float | None = None
 
 
-def smooth_row(constraint: Constraint, s: Symbols) -> Row:
-    """A limit on a norm or a magnitude is rewritten, because neither has a derivative at zero."""
+def smooth_rows(constraint: Constraint, s: Symbols) -> list[Row]:
+    """Limits on norms, magnitudes and maxima are rewritten, because those have kinks."""
     value, lower, upper = ca.SX(constraint.expression(s)), constraint.lower, constraint.upper
     if value.numel() != 1:
         raise InputError(f"the expression of '{constraint.name}' must be a scalar")
+    forms = [(value, lower, upper)]
     if value.is_op(ca.OP_FABS) and lower <= 0 <= upper:
-        value, lower = value.dep(0), -upper
-    elif (square := square_of(value)) is not None and (level := _level(lower, upper)) > 0:
-        # Dividing by the square's slope keeps the norm's units, and so a penalty's meaning.
-        value, lower, upper = (
-            side / (2 * level) for side in (square, lower**2 if lower > 0 else -math.inf, upper**2)
-        )
-    return Row(constraint.name, value, lower, upper, constraint.penalty)
+        forms = [(value.dep(0), -upper, upper)]
+    elif (square := square_of(value)) is not None and _level(lower, upper) > 0:
+        forms = [_squared(square, lower, upper)]
+    elif lower == -math.inf:
+        forms = _below(value, upper) or forms
+    elif upper == math.inf:
+        forms = _below(-value, -lower) or forms
+    return [Row(constraint.name, *form, constraint.penalty) for form in forms]
+
+
+def _squared(square: Any, lower: float, upper: float) -> Form:
+    """Dividing by the square's slope keeps the norm's units, and so a penalty's meaning."""
+    slope = 2 * _level(lower, upper)
+    return square / slope, lower**2 / slope if lower > 0 else -math.inf, upper**2 / slope
+
+
+def _below(value: Any, upper: float) -> list[Form]:
+    """`value <= upper` without the kinks of its terms. Empty if it has none that can go."""
+    terms = _terms(value, 1.0, TERM_DEPTH)
+    choices = [_branches(*term) for term in terms]
+    if 1 < math.prod(map(len, choices)) <= MOST_BRANCHES:
+        return [(sum(choice), -math.inf, upper) for choice in itertools.product(*choices)]
+    norms = [i for i, (factor, term) in enumerate(terms) if factor > 0 and norm_parts(term)[1:]]
+    if len(norms) != 1:
+        return []
+    factor, norm = terms.pop(norms[0])
+    square, room = factor**2 * square_of(norm), ca.SX(upper - sum(a * b for a, b in terms))
+    if room.is_constant():
+        return [_squared(square, -math.inf, float(room))] if float(room) > 0 else []
+    # The same cone, smooth on its axis. Plain squares would let in its mirror image.
+    return [(ca.sqrt(2 * (square + room**2) + 1e-100) - 2 * room, -math.inf, 0.0)]
+
+
+def _terms(value: Any, factor: float, depth: int) -> list[tuple[float, Any]]:
+    """`factor * value` as a sum of terms, each with a constant factor."""
+    parts: list[tuple[float, Any]] = []
+    if value.is_op(ca.OP_ADD) or value.is_op(ca.OP_SUB):
+        parts = [(1, value.dep(0)), (1 if value.is_op(ca.OP_ADD) else -1, value.dep(1))]
+    elif value.is_op(ca.OP_NEG) or value.is_op(ca.OP_TWICE):
+        parts = [(-1 if value.is_op(ca.OP_NEG) else 2, value.dep(0))]
+    elif value.is_op(ca.OP_MUL):
+        parts = [
+            (float(value.dep(i)), value.dep(1 - i)) for i in (0, 1) if value.dep(i).is_constant()
+        ]
+    elif value.is_op(ca.OP_DIV) and value.dep(1).is_constant():
+        parts = [(float(1 / value.dep(1)), value.dep(0))]
+    if not (parts and depth):
+        return [(factor, value)]
+    return [term for own, part in parts for term in _terms(part, factor * own, depth - 1)]
+
+
+def _branches(factor: float, term: Any) -> list[Any]:
+    """The expressions of which `factor * term` is the greatest."""
+    if factor > 0 and term.is_op(ca.OP_FABS):
+        return [factor * term.dep(0), -factor * term.dep(0)]
+    if term.is_op(ca.OP_FMAX if factor > 0 else ca.OP_FMIN):
+        return [branch for i in (0, 1) for branch in _branches(factor, term.dep(i))]
+    return [factor * term]
+
+
+def norm_parts(node: Any) -> list[Any]:
+    """The vector of which this expression is the norm; empty if it is not one."""
+    if node.is_op(ca.OP_FABS):
+        return [node.dep(0)]
+    if node.is_op(ca.OP_HYPOT):
+        return [part for i in (0, 1) for part in norm_parts(node.dep(i)) or [node.dep(i)]]
+    return _squared_parts(node.dep(0)) if node.is_op(ca.OP_SQRT) else []
+
+
+def _squared_parts(node: Any) -> list[Any]:
+    if node.is_op(ca.OP_ADD):
+        left, right = _squared_parts(node.dep(0)), _squared_parts(node.dep(1))
+        return left + right if left and right else []
+    return [node.dep(0)] if node.is_op(ca.OP_SQ) else []
 
 
 def _level(lower: float, upper: float) -> float:

@@ -1,6 +1,7 @@
 """Kind `mpc`: predictive control of any plant, flown and exported."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -22,15 +23,17 @@ from ionctl.design.formula import Formula
 from ionctl.design.plant import PlantTable, build_plant, truth_changes
 from ionctl.design.tables import Design, Export, Range, Weights
 from ionctl.exports import c_files, flight_files
-from ionctl.report.flight import flight_check, signal_plots
+from ionctl.report.flight import flight_check, growth_check, signal_plots
 from ionctl.study import Check, Evidence, Metric, Outcome, Progress, TextTable
-from optimal.mpc.controller import PredictiveController, PredictiveFlight
-from optimal.mpc.formulation import Formulation
+from optimal.mpc.controller import ERROR, LIMITED, PredictiveController, PredictiveFlight
+from optimal.mpc.formulation import MOST_SUBSTEPS, PREDICTION_TOLERANCE, Formulation
 from optimal.mpc.problem import PredictiveProblem
 from plants.errors import InputError
 from plants.events import Event
+from plants.limits import InputRange
 from plants.plant import Plant
 from plants.signals import names
+from plants.simulation.flight import Flight
 from plants.validate import require_known
 
 MAX_SAMPLES = 1_000_000
@@ -45,7 +48,7 @@ METRICS = {
 }
 # The design table behind each of the library's complaints, by how the complaint starts.
 KEYS = dict.fromkeys(("Q", "R", "N", "terminal"), "weights") | dict.fromkeys(
-    ("horizon", "sample_time", "model"), "controller"
+    ("horizon", "sample_time", "model", "substeps"), "controller"
 )
 MODELS = {
     "linear": "the plant linearised about the reference at t = 0",
@@ -65,6 +68,9 @@ class Controller(Table):
     fallback: Literal["plan", "lqr", "reference"] | None = None
     """What a failed step commands: the rest of the last plan, the LQR law, or the reference
     input. Without one, a failed step ends the run."""
+    substeps: int | None = None
+    """Runge-Kutta steps in a predicted sample. By default, enough at the reference and at
+    [start]."""
 
 
 class MpcWeights(Weights):
@@ -137,6 +143,7 @@ class MpcDesign(Design):
             bounds=signal_spans("bounds", self.bounds, plant.states + plant.inputs),
             path=[*constraints_of(limits.path), *constraints_of(limits.soft, limits.penalty)],
             end=constraints_of(limits.end),
+            substeps=self.controller.substeps,
         )
 
 
@@ -154,6 +161,9 @@ def _true_plant(design: MpcDesign) -> Plant:
 
 def check(design: MpcDesign) -> None:
     problem = design.problem()
+    own, given = problem.plant.sample_time, problem.sample_time
+    if own and given and not math.isclose(own, given):
+        raise InputError(f"controller.sample_time: the plant has its own, {own:g} s; leave it out")
     try:
         formulation = Formulation(problem)
         formulation.horizon(np.eye(formulation.n))
@@ -166,10 +176,18 @@ def check(design: MpcDesign) -> None:
     _flight_arguments(design, formulation)
 
 
-def _flight_arguments(design: MpcDesign, formulation: Formulation) -> dict[str, Any]:
-    states, simulation = formulation.plant.states, design.simulation
+def _start(design: MpcDesign, formulation: Formulation) -> dict[str, float]:
+    states = formulation.plant.states
     start = dict(zip(names(states), formulation.reference(0)[0].full().ravel(), strict=True))
-    start |= signal_values("start", design.start, states)
+    return start | signal_values("start", design.start, states)
+
+
+def _flight_arguments(design: MpcDesign, formulation: Formulation) -> dict[str, Any]:
+    states, simulation, start = (
+        formulation.plant.states,
+        design.simulation,
+        _start(design, formulation),
+    )
     runaway = 1e12 * max(1.0, *map(abs, start.values()))
     if runaway > 1e100:
         raise InputError("start: a state is too large for its cost to be computed; check its unit")
@@ -185,7 +203,11 @@ def _flight_arguments(design: MpcDesign, formulation: Formulation) -> dict[str, 
 
 def synthesise(design: MpcDesign, progress: Progress) -> PredictiveController:
     progress("Building the solver")
-    return PredictiveController(design.problem(), design.controller.fallback)
+    formulation = Formulation(problem := design.problem())
+    if formulation.substeps and not problem.substeps:
+        start = np.array([*_start(design, formulation).values()])
+        problem = replace(problem, substeps=formulation.substeps_from(start))
+    return PredictiveController(problem, design.controller.fallback)
 
 
 def evaluate(design: MpcDesign, controller: PredictiveController, progress: Progress) -> Outcome:
@@ -203,16 +225,44 @@ def evaluate(design: MpcDesign, controller: PredictiveController, progress: Prog
         "final_error": math.inf if flight.stopped_by else errors.max(),
         "peak_input": max(map(flight.peak, names(plant.inputs))),
     }
-    steps = f"all {flight.steps:,} met the conditions of optimality and every hard limit."
-    if flown.fallbacks:
-        steps = f"{flown.fallbacks:,} of {flight.steps:,} failed, and took the fallback chosen."
     checks = [
-        Check("Predictive steps", flown.fallbacks < flight.steps, steps),
+        _steps_check(controller, flown),
+        *_prediction_check(controller.formulation, flight),
         flight_check(flight),
+        *growth_check(flight, flight[ERROR], [InputRange(LIMITED, upper=1.0)]),
     ]
     input_units = {signal.unit for signal in plant.inputs}
     units = {"peak_input": input_units.pop()} if len(input_units) == 1 else {}
     return Outcome(metrics, checks, lambda: _evidence(design, controller, flown), units)
+
+
+def _steps_check(controller: PredictiveController, flown: PredictiveFlight) -> Check:
+    steps = flown.flight.steps
+    detail = f"all {steps:,} plans met the conditions of optimality and every hard limit."
+    if flown.fallbacks:
+        detail = f"{flown.fallbacks:,} of {steps:,} failed, and took the fallback chosen."
+    hard = [each.name for each in controller.formulation.constraints if not each.penalty]
+    if hard and flown.violations[worst := max(hard, key=lambda name: flown.violations[name])]:
+        detail += (
+            f" The flight itself breaks '{worst}' by {flown.violations[worst]:.2g}; require "
+            "constraint_violation to enforce that."
+        )
+    return Check("Predictive steps", flown.fallbacks < steps, detail)
+
+
+def _prediction_check(formulation: Formulation, flight: Flight) -> list[Check]:
+    if not (count := formulation.substeps) or flight.stopped_by:
+        return []
+    signals = names(formulation.plant.states + formulation.plant.inputs)
+    values = np.column_stack([flight[name] for name in signals])
+    error = formulation.prediction_error(flight.time, values, count)
+    detail = (
+        f"along the flight, {count} Runge-Kutta steps predict a sample to {error:.0e} of a "
+        "state's range."
+    )
+    if not (passed := error <= 10 * PREDICTION_TOLERANCE):
+        detail += f" Raise controller.substeps, to at most {MOST_SUBSTEPS}, or sample faster."
+    return [Check("Prediction", passed, detail)]
 
 
 def _evidence(
@@ -233,6 +283,12 @@ def _evidence(
         "Every state is measured, and the step takes no time. Limits hold at the samples only.",
         "One flight shows neither stability nor feasibility from other starts.",
     ]
+    if drifting := formulation.drifting_states():
+        assumptions.insert(
+            0,
+            f"The plant cannot stay on [reference]: {', '.join(drifting)} would drift from it, so "
+            "the loop may settle beside it. Give the rates and inputs that go with it.",
+        )
     files = flight_files(flight, [*names(plant.states + plant.inputs), "fallbacks"])
     if flown.fallbacks < flight.steps:
         files |= c_files(controller.law, design.export, design.title, flight)

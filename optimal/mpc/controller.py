@@ -24,6 +24,10 @@ from synthesis.regulator import lqr
 
 Fallback: TypeAlias = Literal["plan", "lqr", "reference"]
 FALLBACKS = Signal("fallbacks")
+# A flight's records of its weighted states' distance from the reference, and of whether an input
+# is at a limit.
+ERROR, LIMITED = "distance from the reference", "at a limit"
+BISECTIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ class PredictiveController:
     Parameters
     ----------
     fallback
-        What a failed step commands, within the inputs' ranges and norm limits: the rest of the
+        What a failed step commands, within the hard limits on inputs alone: the rest of the
         last "plan" that succeeded and then the reference, the "lqr" law, or the "reference"
         input. Each use is counted. With None a failed step raises `NoSolutionError`.
 
@@ -79,14 +83,9 @@ class PredictiveController:
         if instead is None:
             weights = form.weights
             instead = -ca.DM(lqr(form.system, weights.Q, weights.R, weights.N).K) @ (form.x - x_ref)
-        inputs = names(plant.inputs)
-        wanted = dict(
-            zip(inputs, ca.vertsplit(u_ref + ca.if_else(failed, instead, u)), strict=True)
-        )
-        ranges = [InputRange(name, *form.bounds[name]) for name in inputs if name in form.bounds]
-        norms = [limit for limit in plant.limits if isinstance(limit, InputNorm)]
+            instead = self._shortened(u_ref, self._saturated(u_ref + instead) - u_ref)
         results = [
-            column(saturate(wanted, (*ranges, *norms)).values()),
+            self._saturated(u_ref + ca.if_else(failed, instead, u)),
             column([count + failed, kept]),
         ]
         step = ca.Function("law", [form.t, form.x, column([count, warm])], results)
@@ -100,6 +99,31 @@ class PredictiveController:
             form.period,
             workspace=size,
         )
+
+    def _saturated(self, u: Any) -> Any:
+        inputs, bounds = names(self.plant.inputs), self.formulation.bounds
+        ranges = [InputRange(name, *bounds[name]) for name in inputs if name in bounds]
+        norms = [limit for limit in self.plant.limits if isinstance(limit, InputNorm)]
+        wanted = dict(zip(inputs, ca.vertsplit(u), strict=True))
+        return column(saturate(wanted, (*ranges, *norms)).values())
+
+    def _shortened(self, u_ref: Any, change: Any) -> Any:
+        """As much of a change from the reference as the hard constraints on inputs allow."""
+        form = self.formulation
+        s = self.plant.symbols(form.t, form.x, form.u, form.p)
+        breaches = [
+            each.violation(s)
+            for each in form.problem.path
+            if form.reads_inputs(each)
+            and not (each.penalty or ca.depends_on(form.value_of(each), form.x))
+        ]
+        if not breaches:
+            return change
+        holds = ca.Function("holds", [form.t, form.u], [sum(breaches) <= 0])
+        share = ca.SX(0)
+        for halvings in range(1, BISECTIONS):
+            share += 0.5**halvings * holds(form.t, u_ref + (share + 0.5**halvings) * change)
+        return ca.if_else(holds(form.t, u_ref + change), 1, share) * change
 
     def _failure(self, t: float, x: Array) -> NoSolutionError:
         deviation = x - self.formulation.reference(t)[0].full().ravel()
@@ -157,7 +181,9 @@ class PredictiveController:
         for index, constraint in enumerate(form.constraints):
             # The final instant has no input of its own, and the first state was not chosen.
             worst = flight.envelope(f"violation {index}")[1]
-            flown = worst[:-1] if self._reads_inputs(index) else worst[int(flight.stride == 1) :]
+            flown = (
+                worst[:-1] if form.reads_inputs(constraint) else worst[int(flight.stride == 1) :]
+            )
             breaches[constraint.name] = max(
                 breaches.get(constraint.name, 0.0), float(flown.max(initial=0.0))
             )
@@ -166,20 +192,30 @@ class PredictiveController:
             flight, cost, breaches, stepper.fallbacks, float(np.mean(times)), max(times)
         )
 
-    def _reads_inputs(self, index: int) -> bool:
-        form = self.formulation
-        value = form.constraints[index].expression(
-            self.plant.symbols(form.t, form.x, form.u, form.p)
-        )
-        return bool(ca.depends_on(ca.SX(value), form.u))
-
     def _monitors(self, s: Symbols) -> dict[str, Any]:
         form, W = self.formulation, self.formulation.weights
         v = column(s[name] for name in names(self.plant.states + self.plant.inputs))
-        v -= ca.vertcat(*form.reference(s.t))
+        signals, v = v, v - ca.vertcat(*form.reference(s.t))
+        weighted = ca.DM(1.0 * (np.diag(W.Q + self.P) > 0))
         cost = ca.bilin(ca.DM(np.block([[W.Q, W.N], [W.N.T, W.R]])), v, v)
         broken = {f"violation {i}": each.violation(s) for i, each in enumerate(form.constraints)}
-        return {"stage cost": cost} | broken
+        error, limited = ca.norm_2(weighted * v[: form.n]), self._limited()(s.t, signals, cost)
+        return {"stage cost": cost, ERROR: error, LIMITED: limited} | broken
+
+    def _limited(self) -> ca.Function:
+        """(t, signals, stage cost) to whether an input is at a limit.
+
+        Nearness is judged against an input that would cost as much, since a limit may be zero.
+        """
+        form, cost = self.formulation, ca.SX.sym("cost")
+        dear, close = ca.sqrt(cost / ca.DM(np.diag(form.weights.R))), [ca.SX(0)]
+        for each in filter(form.reads_inputs, form.constraints):
+            value = form.value_of(each)
+            room = ca.fmin(value - each.lower, each.upper - value)
+            close.append(room < 1e-6 * ca.fabs(ca.jacobian(value, form.u)) @ dear)
+        return ca.Function(
+            "limited", [form.t, ca.vertcat(form.x, form.u), cost], [ca.mmax(column(close))]
+        )
 
 
 class Stepper:

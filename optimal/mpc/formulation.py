@@ -9,9 +9,10 @@ import numpy as np
 
 from optimal.constraints import (
     Constraint,
+    Row,
     plant_constraints,
     signal_bounds,
-    smooth_row,
+    smooth_rows,
     span_text,
 )
 from optimal.mpc.horizon import Horizon, Limit, require_horizon, stand_ins
@@ -26,6 +27,8 @@ from synthesis.regulator import lqr, regulator_problem
 from synthesis.weights import weight_matrix
 
 MOST_SUBSTEPS = 32
+# The integration error of a predicted sample that is aimed for, relative to a state's motion.
+PREDICTION_TOLERANCE = 1e-3
 
 
 class Formulation:
@@ -39,6 +42,8 @@ class Formulation:
         The plant about the reference at t = 0, sampled.
     constraints
         All that hold at each sample: bounds, the path's and the plant's own.
+    substeps
+        Runge-Kutta steps in a predicted sample; zero if the model needs none.
     """
 
     def __init__(self, problem: PredictiveProblem) -> None:
@@ -63,6 +68,7 @@ class Formulation:
         if self._terminal is not None:
             self._terminal = weight_matrix("terminal", self._terminal, self.n)
         self.model = self._chosen_model()
+        self.substeps = self._chosen_substeps()
         self.bounds = signal_bounds(plant, problem.bounds)
         boxes = [
             Constraint(span_text(name, *span), lambda s, name=name: s[name], *span)  # type: ignore[misc]
@@ -91,20 +97,82 @@ class Formulation:
                 ) from None
         return np.asarray(self._terminal)
 
-    def _step(self, t: Any, x: Any, u: Any) -> Any:
-        """The plant's next state, by the same multiple shooting as a trajectory's."""
-        if self.plant.sample_time:
-            return self.plant.dynamics(t, x, u, self.p)
+    def _chosen_substeps(self) -> int:
+        given = self.problem.substeps
+        if given is not None and not (1 <= given <= MOST_SUBSTEPS and given == int(given)):
+            raise InputError(f"substeps must be a whole number from 1 to {MOST_SUBSTEPS}")
+        if self.plant.sample_time or self.model == "linear":
+            return 0
         fastest = np.abs(np.linalg.eigvals(self._unsampled.A)).max() * self.period
         if fastest > 2 * MOST_SUBSTEPS:
             raise InputError(
                 f"model '{self.model}' would need more than the limit of {MOST_SUBSTEPS} "
                 "integration steps a sample; sample faster, or drop the plant's fastest modes"
             )
-        steps = int(np.clip(np.ceil(5 * fastest), 2, MOST_SUBSTEPS))
+        return int(given or np.clip(np.ceil(5 * fastest), 2, MOST_SUBSTEPS))
+
+    def _step(self, t: Any, x: Any, u: Any, substeps: int = 0) -> Any:
+        """The plant's next state, by the same multiple shooting as a trajectory's."""
+        if self.plant.sample_time:
+            return self.plant.dynamics(t, x, u, self.p)
+        steps = substeps or self.substeps
         return runge_kutta(
             lambda t, x: self.plant.dynamics(t, x, u, self.p), t, x, self.period, steps
         )
+
+    def prediction_error(self, times: Array, values: Array, substeps: int) -> float:
+        """How far finer integration moves a predicted sample, relative to each state's motion.
+
+        `values` has a row of states and inputs for each time.
+        """
+        # An odd count cannot share the coarse steps' blindness to a fast periodic input.
+        counts = substeps, 2 * substeps + 1
+        ends = [self._step(self.t, self.x, self.u, count) for count in counts]
+        noise = 1e-9 * (ca.fabs(self.x) + self.period * self._term_sizes())
+        both = ca.Function("both", [self.t, self.x, self.u], [*ends, noise]).map(len(times))
+        x, u = np.vsplit(values.T, [self.n])
+        coarse, fine, floor = (result.full() for result in both(times[None], x, u))
+        if not np.isfinite([coarse, fine]).all():
+            return math.inf
+        motion = np.ptp(np.hstack([x, fine]), axis=1) + np.nan_to_num(floor).max(axis=1) + 1e-300
+        return float((np.abs(coarse - fine).max(axis=1) / motion).max())
+
+    def _term_sizes(self) -> Any:
+        """How large the terms of each equation are, which sets its round-off."""
+        signals = ca.vertcat(self.x, self.u)
+        slopes = ca.jacobian(self.plant.dynamics(self.t, self.x, self.u, self.p), signals)
+        return ca.fabs(slopes) @ ca.fabs(signals)
+
+    def substeps_from(self, start: Array) -> int:
+        """Enough to predict from this state too, with the reference's inputs."""
+        times, count = self.period * np.arange(self.problem.horizon), self.substeps
+        x_ref, u_ref = (part.full().T for part in self.reference.map(len(times))(times[None]))
+        values = np.block([[x_ref, u_ref], [x_ref + start - x_ref[0], u_ref]])
+        while 0 < count < MOST_SUBSTEPS and (
+            self.prediction_error(np.tile(times, 2), values, count) > PREDICTION_TOLERANCE
+        ):
+            count = min(count + (count + 1) // 2, MOST_SUBSTEPS)
+        return count
+
+    def drifting_states(self) -> list[str]:
+        """Those that leave the reference at once, even under the reference's own inputs."""
+        t, (x_ref, u_ref) = self.t, self.reference(self.t)
+        moved = self.plant.dynamics(self.t, self.x, self.u, self.p)
+        wanted = (
+            self.reference(t + self.period)[0] if self.plant.sample_time else ca.jacobian(x_ref, t)
+        )
+        signals, values = ca.vertcat(self.x, self.u), ca.vertcat(x_ref, u_ref)
+        terms = self._term_sizes() + ca.fabs(wanted)
+        drifts = ca.substitute(ca.fabs(moved - wanted) > 1e-6 * terms, signals, ca.densify(values))
+        times = self.period * np.arange(self.problem.horizon)
+        found = ca.Function("drifts", [t], [drifts]).map(len(times))(times[None]).full()
+        return [s.name for s, row in zip(self.plant.states, found, strict=True) if row.any()]
+
+    def reads_inputs(self, constraint: Constraint) -> bool:
+        return bool(ca.depends_on(self.value_of(constraint), self.u))
+
+    def value_of(self, constraint: Constraint) -> Any:
+        return ca.SX(constraint.expression(self.plant.symbols(self.t, self.x, self.u, self.p)))
 
     def _linear_step(self) -> list[Any]:
         """A, B and the drift from the reference, in terms of time."""
@@ -160,12 +228,16 @@ class Formulation:
     def _limits(
         self, constraint: Constraint, before: Any, after: Any, last_only: bool
     ) -> list[Limit]:
-        row = smooth_row(constraint, before)
-        on_inputs = ca.depends_on(row.value, self.u)
+        rows = smooth_rows(constraint, before)
+        on_inputs = any(ca.depends_on(row.value, self.u) for row in rows)
         if on_inputs and last_only:
-            raise InputError(f"'{row.name}' reads an input; at the end, use states and t alone")
-        if not on_inputs:
-            row = smooth_row(constraint, after)
+            raise InputError(
+                f"'{constraint.name}' reads an input; at the end, use states and t alone"
+            )
+        rows = rows if on_inputs else smooth_rows(constraint, after)
+        return [limit for row in rows for limit in self._sides(row, on_inputs, last_only)]
+
+    def _sides(self, row: Row, on_inputs: bool, last_only: bool) -> list[Limit]:
         if row.lower == row.upper and not row.penalty:
             return [Limit(row.name, row.value - row.upper, "equal", last_only=last_only)]
         inputs_alone = on_inputs and not ca.depends_on(row.value, self.x)

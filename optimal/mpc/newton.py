@@ -129,7 +129,8 @@ class Stage:
         symbols, values, (K, k) = stand_ins([K, k])
         breach = _largest(ca.if_else(self.bounded, self.g, ca.fabs(self.g)))
         plan = column([self.w.u, self.f, ca.DM.zeros(self.g.numel())])
-        x, breach, plan = ca.substitute([self.f, breach, plan], [self.w.u], [K @ self.h.x + k])
+        best = ca.densify(K @ self.h.x + k)
+        x, breach, plan = ca.substitute([self.f, breach, plan], [self.w.u], [best])
         return (
             _function("free_backward", [self.to_go, self.data], [to_go, values]),
             _function("free_forward", [self.h.x, symbols, self.data], [x, breach, plan]),

@@ -34,6 +34,9 @@ class PredictiveProblem:
         (least, greatest) for states and inputs. None leaves a side open.
     path, end
         Hold at each sample, and at the horizon's end. A constraint with a penalty is soft.
+    substeps
+        Runge-Kutta steps in a predicted sample. By default, enough for the plant's fastest mode
+        about the reference; it may be faster elsewhere.
     """
 
     plant: Any
@@ -49,3 +52,4 @@ class PredictiveProblem:
     path: Sequence[Constraint] = ()
     end: Sequence[Constraint] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
+    substeps: int | None = None

@@ -251,7 +251,8 @@ class Solver:
         if np.nan_to_num(breaches).max(initial=0.0) > LAST_RESIDUAL and strain.max() > 100 * float(
             J
         ):
-            worst, step = np.unravel_index(np.nanargmax(breaches), breaches.shape)
+            worst = np.unravel_index(np.nanargmax(breaches), breaches.shape)[0]
+            step = np.argmax(breaches[worst] > 1e-3 * np.nanmax(breaches))
             others = {limits[i].name for i in np.flatnonzero(strain > 1e-3 * strain.max())}
             beside = ", ".join(f"'{name}'" for name in sorted(others - {limits[worst].name}))
             return (
@@ -260,5 +261,6 @@ class Solver:
             )
         return (
             f"the solver did not converge in {int(count)} iterations. Shorten the sample time or "
-            "the horizon, and keep the equations smooth and finite near this state"
+            "the horizon, raise substeps if the plant is fast here, and keep the equations smooth "
+            "and finite near this state and the reference"
         )

@@ -213,7 +213,8 @@ def _with_row_sizes(model: Model, path: Path, sizes: Array, cost: float = 0.0) -
         with np.errstate(invalid="ignore"):
             return 5 * (shaken - model.along(function, where.times, where.values))
 
-    final = change(model.final, end, 1.2 if model.free else 1.0)
+    stretch = 1.2 if model.free else 1.0
+    final = change(model.final, end, stretch)
     running = np.abs(change(model.rates, path)[:, -1])
     if model.free:
         running += np.abs(model.along(model.rates, path.times, path.values)[:, -1])
@@ -224,7 +225,7 @@ def _with_row_sizes(model: Model, path: Path, sizes: Array, cost: float = 0.0) -
         / 2
         * (np.arange(len(sizes)) < model.n),
         signals=sizes,
-        path=_typical(change(model.path, path)),
+        path=_typical(change(model.path, path, stretch)),
         end=_typical(final[:, 1:]),
         cost=min(spread, abs(cost)) if abs(cost) > 1e-7 * spread else spread,
         duration=path.duration,

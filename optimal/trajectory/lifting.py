@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from optimal.constraints import Row
+from optimal.constraints import Row, norm_parts
 from plants.signals import column
 
 
@@ -42,8 +42,8 @@ class Lifted:
         self.rows.append(Row("", ca.sumsqr(column(direction)), -math.inf, 1.0))
         return length
 
-    def replace_norms(self, expressions: Any, inputs: Any) -> Any:
-        """The expressions, with a slack in place of each norm that reads an input."""
+    def replace_norms(self, expressions: Any, signals: Any, scalars_only: bool = False) -> Any:
+        """The expressions, with a slack in place of each norm that reads one of `signals`."""
         roots = list(ca.vertsplit(ca.cse(expressions)))
         rebuilt: dict[int, Any] = {}
         pending = roots.copy()
@@ -51,9 +51,10 @@ class Lifted:
             node = pending[-1]
             opaque = node.is_leaf() or node.is_call() or node.is_output()
             operands = [] if opaque else [node.dep(i) for i in range(node.n_dep())]
+            parts = norm_parts(node)
             if node.element_hash() in rebuilt:
                 pending.pop()
-            elif (parts := _norm_parts(node)) and ca.depends_on(node, inputs):
+            elif parts and (len(parts) == 1 or not scalars_only) and ca.depends_on(node, signals):
                 rebuilt[node.element_hash()] = self._length(node, parts)
             elif waiting := [each for each in operands if each.element_hash() not in rebuilt]:
                 pending += waiting
@@ -62,19 +63,3 @@ class Lifted:
                 apply = ca.SX.unary if len(new) == 1 else ca.SX.binary
                 rebuilt[node.element_hash()] = apply(node.op(), *new) if new else node
         return column(rebuilt[root.element_hash()] for root in roots)
-
-
-def _norm_parts(node: Any) -> list[Any]:
-    """The vector of which this expression is the norm; empty if it is not one."""
-    if node.is_op(ca.OP_FABS):
-        return [node.dep(0)]
-    if node.is_op(ca.OP_HYPOT):
-        return [part for i in (0, 1) for part in _norm_parts(node.dep(i)) or [node.dep(i)]]
-    return _squared_parts(node.dep(0)) if node.is_op(ca.OP_SQRT) else []
-
-
-def _squared_parts(node: Any) -> list[Any]:
-    if node.is_op(ca.OP_ADD):
-        left, right = _squared_parts(node.dep(0)), _squared_parts(node.dep(1))
-        return left + right if left and right else []
-    return [node.dep(0)] if node.is_op(ca.OP_SQ) else []

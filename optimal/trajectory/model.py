@@ -14,7 +14,7 @@ from optimal.constraints import (
     is_convex_quadratic,
     plant_constraints,
     signal_bounds,
-    smooth_row,
+    smooth_rows,
     span_limits,
     span_text,
     stack_rows,
@@ -32,6 +32,8 @@ OPEN = (-math.inf, math.inf)
 class Model:
     """The functions take (t, x, u). With `lift`, u ends in slacks for any norms of inputs.
 
+    With `lift_states` too, there are slacks for magnitudes of states in the running cost.
+
     Attributes
     ----------
     rates
@@ -42,7 +44,9 @@ class Model:
         Bounds on the states and then the inputs. `first` and `last` hold those of the two ends.
     """
 
-    def __init__(self, problem: TrajectoryProblem, lift: bool = True) -> None:
+    def __init__(
+        self, problem: TrajectoryProblem, lift: bool = True, lift_states: bool = False
+    ) -> None:
         self.problem, self.plant = problem, (plant := as_plant(problem.plant))
         if not plant.states:
             raise InputError("a trajectory needs a plant with at least one state")
@@ -57,19 +61,22 @@ class Model:
         exact = column([plant.dynamics(self.t, self.x, inputs, p), running])
         lifted = Lifted()
         rates = lifted.replace_norms(exact, inputs) if lift else exact
+        if lift and lift_states:
+            rates[-1] = lifted.replace_norms(rates[-1], self.x, scalars_only=True)
         slacks, self.is_length = column(lifted.slacks), np.array(lifted.is_length, bool)
         self.u = column([inputs, slacks])
         self.n, self.m, self.slacks = len(plant.states), self.u.numel(), slacks.numel()
         self.names = names(plant.states + plant.inputs)
         constraints = [*problem.path, *plant_constraints(plant)]
-        self.path_rows = [smooth_row(constraint, s) for constraint in constraints] + lifted.rows
-        self.end_rows = [smooth_row(constraint, s) for constraint in problem.end_constraints]
-        self.own_rows = len(constraints)
+        own = [row for constraint in constraints for row in smooth_rows(constraint, s)]
+        self.path_rows, self.own_rows = own + lifted.rows, len(own)
+        self.end_rows = [row for each in problem.end_constraints for row in smooth_rows(each, s)]
         self.on_inputs = np.array([ca.depends_on(r.value, self.u) for r in self.path_rows], bool)
         self.rates, self.exact_rates = self._function(rates), self._function(exact)
         self.meanings = self._function(column(lifted.meanings))
         self.path = self._function(stack_rows(self.path_rows)[0])
         self.final = self._function(column([final, stack_rows(self.end_rows)[0]]))
+        self._buffers: dict[tuple[ca.Function, int], Any] = {}
         self._require_sense(final)
         self._set_bounds()
         self._set_duration()
@@ -141,7 +148,9 @@ class Model:
         """A function of (t, x, u) at each time; `values` has a row of states and inputs each."""
         if not function.numel_out(0):
             return np.zeros((len(times), 0))
-        buffer, evaluate = function.map(len(times)).buffer()
+        if (key := (function, len(times))) not in self._buffers:
+            self._buffers[key] = function.map(len(times)).buffer()
+        buffer, evaluate = self._buffers[key]
         parts = times, values[:, : self.n], values[:, self.n :]
         arguments = [np.ascontiguousarray(part, float).ravel() for part in parts]
         result = np.empty(len(times) * function.numel_out(0))
@@ -158,8 +167,15 @@ class Model:
 
     @cached_property
     def _jacobian(self) -> ca.Function:
-        rates = self.rates(self.t, self.x, self.u)[: self.n]
-        return self._function(ca.densify(ca.vec(ca.jacobian(rates, column([self.x, self.u])).T)))
+        return self._slopes(self.rates(self.t, self.x, self.u)[: self.n])
+
+    @cached_property
+    def path_slopes(self) -> ca.Function:
+        """The gradient of each path constraint in turn."""
+        return self._slopes(stack_rows(self.path_rows)[0])
+
+    def _slopes(self, values: Any) -> ca.Function:
+        return self._function(ca.densify(ca.vec(ca.jacobian(values, column([self.x, self.u])).T)))
 
     @cached_property
     def angles(self) -> list[int]:

@@ -6,12 +6,12 @@ takes milliseconds where differentiating the whole program takes most of the sol
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from plants.simulation.batch import Buffered
 from plants.validate import Array
 
 IPOPT = {
@@ -25,6 +25,8 @@ IPOPT = {
     "acceptable_constr_viol_tol": 1e-8,
     "acceptable_compl_inf_tol": 1e-7,
     "acceptable_iter": 3,
+    # A linear solve is still refined whenever its residual asks for that.
+    "min_refinement_steps": 0,
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -35,25 +37,28 @@ RELAXATION = 1e-10
 
 
 class Block:
-    """A cost and some constraint rows, of a few variables `v` and constants `p`."""
+    """A cost and some constraint rows, of a few variables `v` and constants `p`.
+
+    Its functions take and give row vectors, so that their copies line up with no reshaping.
+    """
 
     def __init__(self, v: Any, p: Any, cost: Any, rows: Any) -> None:
         weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", rows.numel())
         cost, rows = ca.densify(cost), ca.densify(rows)
         jacobian = ca.jacobian(rows, v)
         hessian = ca.triu(ca.hessian(weight * cost + ca.dot(multipliers, rows), v)[0])
-        self.size = rows.numel()
-        self.cost = ca.Function("cost", [v, p], [cost])
-        self.rows = ca.Function("rows", [v, p], [rows])
-        self.gradient = ca.Function("gradient", [v, p], [ca.densify(ca.gradient(cost, v))])
-        self.jacobian = ca.Function("jacobian", [v, p], [_nonzeros(jacobian)])
-        self.hessian = ca.Function("hessian", [v, p, weight, multipliers], [_nonzeros(hessian)])
+        self.size, given = rows.numel(), [v.T, p.T]
+        self.cost = ca.Function("cost", given, [cost])
+        self.rows = ca.Function("rows", given, [rows.T])
+        self.gradient = ca.Function("gradient", given, [ca.densify(ca.gradient(cost, v)).T])
+        self.jacobian = ca.Function("jacobian", given, [_nonzeros(jacobian)])
+        self.hessian = ca.Function("hessian", [*given, weight, multipliers.T], [_nonzeros(hessian)])
         self.jacobian_places = np.array(jacobian.sparsity().get_triplet(), int)
         self.hessian_places = np.array(hessian.sparsity().get_triplet(), int)
 
 
 def _nonzeros(matrix: Any) -> Any:
-    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(1, matrix.nnz()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +69,13 @@ class Use:
     variables: Any
     constants: Array
 
-    def __call__(self, function: ca.Function, values: Any, *others: Any) -> Any:
-        count, width = self.variables.shape
-        own = ca.reshape(values[self._indices], width, count)
-        return ca.vec(function.map(count)(own, self._constants, *others))
+    def repeated(self, function: ca.Function) -> ca.Function:
+        return function.map(count) if (count := len(self.variables)) > 1 else function
 
-    @cached_property
-    def _indices(self) -> list[int]:
-        return list(self.variables.ravel().tolist())
-
-    @cached_property
-    def _constants(self) -> Any:
-        return ca.DM(self.constants.T)
+    def cost(self, values: Array) -> float:
+        costs = Buffered(self.repeated(self.block.cost))
+        arguments = values[self.variables].reshape(-1, 1), self.constants.reshape(-1, 1)
+        return float(costs(*arguments)[0].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +114,17 @@ class Program:
         self.uses, self.variables, self.rows, self.cost_size = uses, variables, rows, cost_size
         self._starts = np.cumsum([0, *(use.block.size * len(use.variables) for use in uses)])
         z, p = ca.MX.sym("z", len(variables.size)), ca.MX.sym("p", 0)
-        v = ca.DM(variables.centre) + ca.DM(variables.size) * z
-        cost = sum(ca.sum1(use(use.block.cost, v)) for use in uses) / cost_size
-        g = ca.vertcat(*(use(use.block.rows, v) for use in uses)) / ca.DM(rows.size)
-        weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", g.numel())
-        hessian = self._hessian(v, weight / cost_size, multipliers / ca.DM(rows.size))
+        v = _constant(variables.centre) + _constant(variables.size) * z.T
+        self._arguments = [
+            [v.nz[u.variables.ravel().tolist()], _constant(u.constants)] for u in uses
+        ]
+        per_row = _constant(1 / rows.size)
+        cost, g = ca.sum2(self._all("cost")) / cost_size, (self._all("rows") * per_row).T
+        weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", len(rows.size))
+        hessian = self._hessian(weight / cost_size, multipliers.T * per_row)
         options = {
-            "grad_f": ca.Function("grad_f", [z, p], [cost, self._gradient(v)]),
-            "jac_g": ca.Function("jac_g", [z, p], [g, self._jacobian(v)]),
+            "grad_f": ca.Function("grad_f", [z, p], [cost, self._gradient()]),
+            "jac_g": ca.Function("jac_g", [z, p], [g, self._jacobian()]),
             "hess_lag": ca.Function("hess_lag", [z, p, weight, multipliers], [hessian]),
             "ipopt": IPOPT | ipopt,
         }
@@ -129,13 +132,22 @@ class Program:
         options |= dict.fromkeys(off.split(), False) | {"no_nlp_grad": True}
         self._solver = ca.nlpsol("program", "ipopt", {"x": z, "p": p, "f": cost, "g": g}, options)
 
-    def _gradient(self, v: Any) -> Any:
-        places = np.concatenate([use.variables.ravel() for use in self.uses])
-        entries = [use(use.block.gradient, v) for use in self.uses]
-        factors = self.variables.size[places] / self.cost_size
-        return ca.densify(_scatter(entries, places, 0 * places, factors, (v.numel(), 1)))
+    def _all(self, name: str, others: Sequence[Sequence[Any]] = ()) -> Any:
+        """One function of every copy of every block, in a row."""
+        calls = zip(self.uses, self._arguments, others or [()] * len(self.uses), strict=True)
+        return ca.hcat(
+            [
+                use.repeated(getattr(use.block, name)).call([*own, *more])[0]
+                for use, own, more in calls
+            ]
+        )
 
-    def _jacobian(self, v: Any) -> Any:
+    def _gradient(self) -> Any:
+        places = np.concatenate([use.variables.ravel() for use in self.uses])
+        factors, shape = self.variables.size[places] / self.cost_size, (len(self.variables.size), 1)
+        return ca.densify(_scatter(self._all("gradient"), places, 0 * places, factors, shape))
+
+    def _jacobian(self) -> Any:
         rows, columns = [], []
         for use, start in zip(self.uses, self._starts, strict=False):
             i, j = use.block.jacobian_places
@@ -143,36 +155,35 @@ class Program:
             rows.append((copies[:, None] + i).ravel())
             columns.append(use.variables[:, j].ravel())
         i, j = np.concatenate(rows), np.concatenate(columns)
-        entries = [use(use.block.jacobian, v) for use in self.uses]
         factors = self.variables.size[j] / self.rows.size[i]
-        return _scatter(entries, i, j, factors, (len(self.rows.size), v.numel()))
+        shape = len(self.rows.size), len(self.variables.size)
+        return _scatter(self._all("jacobian"), i, j, factors, shape)
 
-    def _hessian(self, v: Any, weight: Any, multipliers: Any) -> Any:
-        entries = []
-        for use, start, stop in zip(self.uses, self._starts, self._starts[1:], strict=False):
-            own = ca.reshape(multipliers[int(start) : int(stop), 0], -1, len(use.variables))
-            entries.append(use(use.block.hessian, v, weight, own))
+    def _hessian(self, weight: Any, multipliers: Any) -> Any:
+        shares = ca.horzsplit(multipliers, self._starts.tolist())
+        entries = self._all("hessian", [(weight, share) for share in shares])
         i, j = (
             np.concatenate([u.variables[:, u.block.hessian_places[k]].ravel() for u in self.uses])
             for k in (0, 1)
         )
         size = self.variables.size
-        return _scatter(entries, i, j, size[i] * size[j], (v.numel(), v.numel()))
+        return _scatter(entries, i, j, size[i] * size[j], (len(size), len(size)))
 
     def solve(self, guess: Array, multipliers: tuple[Array, Array] | None = None) -> Answer:
         """`multipliers` of the rows and of the bounds count only in a warm start."""
         variables, rows = self.variables, self.rows
         give = RELAXATION * (rows.lower < rows.upper)
         to_rows, to_bounds = rows.size / self.cost_size, variables.size / self.cost_size
-        found = self._solver(
-            x0=variables.scaled(guess),
-            lbx=variables.scaled(variables.lower),
-            ubx=variables.scaled(variables.upper),
-            lbg=rows.scaled(rows.lower) - give,
-            ubg=rows.scaled(rows.upper) + give,
-            lam_g0=multipliers[0] * to_rows if multipliers else 0,
-            lam_x0=multipliers[1] * to_bounds if multipliers else 0,
-        )
+        given = {
+            "x0": variables.scaled(guess),
+            "lbx": variables.scaled(variables.lower),
+            "ubx": variables.scaled(variables.upper),
+            "lbg": rows.scaled(rows.lower) - give,
+            "ubg": rows.scaled(rows.upper) + give,
+        }
+        if multipliers:
+            given |= {"lam_g0": multipliers[0] * to_rows, "lam_x0": multipliers[1] * to_bounds}
+        found = self._solver.call({key: ca.DM(value.tolist()) for key, value in given.items()})
         z, on_rows, on_bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         values = np.clip(variables.centre + variables.size * z, variables.lower, variables.upper)
         status = self._solver.stats()["return_status"]
@@ -181,13 +192,20 @@ class Program:
         return Answer(values, on_rows / to_rows, on_bounds / to_bounds, status)
 
 
-def _scatter(entries: list[Any], i: Any, j: Any, factors: Array, shape: tuple[int, int]) -> Any:
-    """The sparse matrix that sums `factors * entries` into the places (i, j)."""
-    places, target = np.unique(j * shape[0] + i, return_inverse=True)
-    if not len(places):
+def _constant(values: Array) -> Any:
+    """As a row. CasADi reads a list faster than an array."""
+    return ca.MX(ca.DM(values.ravel().tolist()).T)
+
+
+def _scatter(entries: Any, i: Any, j: Any, factors: Array, shape: tuple[int, int]) -> Any:
+    """The sparse matrix that sums the row `factors * entries` into the places (i, j)."""
+    if not len(factors):
         return ca.MX(*shape)
-    columns, rows = np.divmod(places, shape[0])
-    starts = np.searchsorted(columns, np.arange(shape[1] + 1))
-    summing = ca.Sparsity(len(places), len(target), list(range(len(target) + 1)), target.tolist())
-    pattern = ca.Sparsity(*shape, starts.tolist(), rows.tolist())
-    return ca.sparsity_cast(ca.DM(summing, ca.DM(factors.tolist())) @ ca.vertcat(*entries), pattern)
+    order = np.argsort(keys := j * shape[0] + i, kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    starts = np.searchsorted(j[order[firsts]], np.arange(shape[1] + 1))
+    pattern = ca.Sparsity(*shape, starts.tolist(), i[order[firsts]].tolist())
+    if len(firsts) == len(order):
+        return ca.sparsity_cast((entries * _constant(factors)).nz[order.tolist()], pattern)
+    summing = ca.Sparsity(len(order), len(firsts), [*firsts.tolist(), len(order)], order.tolist())
+    return ca.sparsity_cast(entries @ ca.DM(summing, ca.DM(factors[order].tolist())), pattern)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from optimal.constraints import span_text, stack_rows
+from optimal.constraints import span_text
 from optimal.trajectory.guess import Sizes
 from optimal.trajectory.inputs import InputCurve
 from optimal.trajectory.integrator import Integrator
 from optimal.trajectory.model import Model
+from optimal.trajectory.scan import Scanner
 from optimal.trajectory.schemes import interpolation
 from optimal.trajectory.transcribe import Plan
 from plants.validate import Array
@@ -33,7 +33,7 @@ class Replay:
         range. `worst` names that signal.
     violation
         The most by which a bound or path constraint is broken, between the nodes too, relative
-        to its range. `violated` names it.
+        to the signals' ranges. `violated` names it.
     states
         As replayed, at the trajectory's times.
     restarts
@@ -51,12 +51,16 @@ class Replay:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Every interval flown from its own planned start, with its error and its samples."""
+    """Every interval flown from its own planned start, with its error and its samples.
+
+    `breaches` holds the worst of each path constraint in each interval, between the samples.
+    """
 
     inputs: InputCurve
     errors: Array
     states: Array
     target: float
+    breaches: Array
 
 
 class Replayer:
@@ -64,6 +68,7 @@ class Replayer:
 
     def __init__(self, model: Model, nodes: int) -> None:
         self.model, self.integrator = model, Integrator(model, nodes)
+        self._scanner = Scanner(model)
         bounded = np.isfinite([model.lower, model.upper])[:, model.n :].any()
         self._may_switch = bool(bounded or model.on_inputs.any() or model.angles)
 
@@ -76,17 +81,11 @@ class Replayer:
             states.reshape(len(times), -1)[:, : model.n],
             np.ones((len(times), model.slacks)),
         )
-        rows = model.along(
-            model.path, times, np.hstack([x, inputs.within(intervals, shares), slacks])
-        )
-        _, lower, upper = stack_rows(model.path_rows)
-        values = np.nan_to_num(np.hstack([x, rows]), nan=1e100, posinf=1e100, neginf=-1e100)
-        lower, upper = (
-            np.append(model.lower[: model.n], lower),
-            np.append(model.upper[: model.n], upper),
-        )
-        excess = np.maximum(lower - values, values - upper).clip(min=0)
-        excess /= np.append(sizes.signals[: model.n], sizes.path)
+        values = np.hstack([x, inputs.within(intervals, shares), slacks])
+        x = np.nan_to_num(x, nan=1e100).clip(-1e100, 1e100)
+        outside = np.maximum(model.lower[: model.n] - x, x - model.upper[: model.n])
+        on_rows = self._scanner.breaches(times, values, sizes)
+        excess = np.hstack([outside / sizes.signals[: model.n], on_rows]).clip(min=0)
         if model.plant.sample_time:
             excess[1::2, model.n :] *= ~model.on_inputs
         worst = excess.reshape(len(which), -1, excess.shape[1]).max(axis=1)
@@ -102,12 +101,13 @@ class Replayer:
         """Steps replace a polynomial input wherever it misses `target` and they do better."""
         n, every = self.model.n, np.arange(len(plan.mesh) - 1)
         inputs = InputCurve.of(self.model, plan, np.zeros(len(every), bool))
-        starts = plan.path.values[: -1 : len(plan.scheme.nodes), :n]
+        starts = (points := plan.states(n))[:, 0]
         scale = np.append(sizes.signals[:n], sizes.cost)
         curve = interpolation(np.append(0, plan.scheme.nodes), self.integrator.shares(inputs))
-        planned = curve @ np.concatenate([starts[:, None], plan.nodes[:, :, :n]], axis=1)
+        planned = curve @ points
         if plan.scheme.held:
-            return Survey(inputs, np.zeros(len(every)), planned, target)
+            unseen = np.zeros((len(every), self.model.own_rows))
+            return Survey(inputs, np.zeros(len(every)), planned, target, unseen)
         costs = self._planned_costs(plan)
 
         def attempt(inputs: InputCurve, which: Any, compared: slice) -> tuple[Array, Array]:
@@ -127,7 +127,11 @@ class Replayer:
             chosen = poor[better]
             errors[chosen], states[chosen], stepped[chosen] = others[better], flown[better], True
         states[:, -1] = planned[:, -1]
-        return Survey(replace(inputs, stepped=stepped), errors, states, target)
+        inputs = replace(inputs, stepped=stepped)
+        breaches = self._scanner.worst_breaches(plan, inputs, sizes)
+        errors = np.maximum(errors, breaches.max(axis=1, initial=0) / CONSTRAINT_ALLOWANCE)
+        errors = np.maximum(errors, self._scanner.overlooked(plan, scale))
+        return Survey(inputs, errors, states, target, breaches)
 
     def rows(self, plan: Plan, survey: Survey) -> tuple[Any, Any, Array]:
         """The interval, the sample and the share of that interval, for each row of a result."""
@@ -155,6 +159,7 @@ class Replayer:
         misses = np.abs(flown[:, compared, :n] - survey.states[:, compared]).max(axis=(0, 1))
         errors = np.nan_to_num(np.append(misses, abs(cost - plan.cost)) / scale, nan=np.inf)
         broken = self._violations(inputs, np.arange(len(flown)), flown, sizes).max(axis=0)
+        broken[n:] = np.maximum(broken[n:], survey.breaches.max(axis=0))
         limits = [*map(span_text, model.names[:n], model.lower, model.upper)]
         limits += [row.name for row in model.path_rows]
         intervals, samples, _ = self.rows(plan, survey)
@@ -176,13 +181,28 @@ class Replayer:
         with np.errstate(all="ignore"):
             if not model.plant.sample_time:
                 spans = np.outer(np.diff(plan.mesh) * plan.path.duration, plan.scheme.weights)
-                steps = scipy.linalg.expm(steps * spans.reshape(-1, 1, 1))
+                steps = _exponentials(steps * spans.reshape(-1, 1, 1))
             steps = steps.reshape(len(plan.mesh) - 1, -1, n, n)
             transitions = steps[:, 0]
             for node in range(1, steps.shape[1]):
                 transitions = steps[:, node] @ transitions
             unstable = any(_outgrown(transitions, UNSTABLE_GROWTH))
             return _outgrown(transitions, STRETCH_GROWTH if unstable else np.inf)
+
+
+def _exponentials(matrices: Array) -> Array:
+    """By scaling and squaring, to about six digits.
+
+    SciPy's takes them one by one, and wakes the BLAS threads for each.
+    """
+    halvings = np.frexp(16 * np.abs(matrices).sum(axis=2).max(axis=1))[1].clip(min=0)
+    small, identity = np.ldexp(matrices, -halvings[:, None, None]), np.eye(matrices.shape[1])
+    result = identity + small / 5
+    for order in (4, 3, 2, 1):
+        result = identity + small @ result / order
+    for done in range(halvings.max()):
+        result = np.where(halvings[:, None, None] > done, result @ result, result)
+    return np.asarray(result)
 
 
 def _outgrown(transitions: Array, limit: float) -> list[bool]:

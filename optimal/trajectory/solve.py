@@ -29,10 +29,18 @@ from plants.validate import Array
 
 FIRST_INTERVALS, HELD_INTERVALS = 10, 100
 MOST_STARTS, RECURRENCES = 16, 4
-MOST_ROUNDS, MOST_PIECES = 25, 6
+MOST_ROUNDS, MOST_PIECES, MOST_RESCALINGS = 25, 6, 4
 MOST_SUBSTEPS = 32
+# An end has a boundary layer if its interval is this many time constants long.
+STIFF = 30.0
 # An input that grows this much under refinement is on its way to an impulse.
 IMPULSIVE = 1e3
+# A duration that grows this much in each of so many solves has no best value.
+RUNAWAY, MOST_RUNAWAYS = 1e3, 3
+ENDLESS = (
+    "the cost keeps falling as the duration grows, so it has no least value; give the duration a "
+    "greatest value, or add a cost on time"
+)
 # The cost that smoothing may lose in one interval, as a multiple of the tolerance.
 BIAS_ALLOWANCE = 2.0
 CAUSES = {
@@ -67,13 +75,15 @@ def optimise_trajectory(
     """
     transcription, progress = transcription or Transcription(), progress or (lambda share: None)
     try:
-        return _optimise(Model(problem), transcription, progress)
+        # A held slack cannot follow a state through an interval.
+        model = Model(problem, lift_states=transcription.method == "radau")
+        return _optimise(model, transcription, progress)
     except _LiftingError:
         return _optimise(Model(problem, lift=False), transcription, progress)
 
 
 def first_mesh(model: Model, how: Transcription, guess: Path) -> tuple[Scheme, Array]:
-    """The scheme, and a mesh that follows the fastest oscillation along the guess."""
+    """The scheme, and a mesh that follows the guess's oscillations and its fast ends."""
     if period := model.plant.sample_time:
         if how.method != "radau" or how.intervals:
             raise InputError("method and intervals do not apply: a discrete plant has its samples")
@@ -82,11 +92,21 @@ def first_mesh(model: Model, how: Transcription, guess: Path) -> tuple[Scheme, A
     poles = np.linalg.eigvals(slopes) * guess.duration
     if how.method == "radau":
         turns = np.median(np.abs(poles.imag).max(axis=1))
-        count = how.intervals or int(np.clip(turns / 2, FIRST_INTERVALS, MAX_INTERVALS / 10))
-        return radau(), np.linspace(0, 1, count + 1)
+        if how.intervals:
+            return radau(), np.linspace(0, 1, int(how.intervals) + 1)
+        count = int(np.clip(turns / 2, FIRST_INTERVALS, MAX_INTERVALS / 10))
+        first, last = (_layer(1 / count, np.abs(poles[end].real).max()) for end in (0, -1))
+        return radau(), np.unique([*first, *np.linspace(0, 1, count + 1), *(1 - last)])
     count = how.intervals or HELD_INTERVALS
     substeps = int(np.clip(np.ceil(4 * np.abs(poles).max() / count), 4, MOST_SUBSTEPS))
     return held(how.method, substeps), np.linspace(0, 1, int(count) + 1)
+
+
+def _layer(width: float, rate: float) -> Array:
+    """Points that halve an end's interval down to the time constant of a much faster mode."""
+    if rate * width < STIFF:
+        return np.zeros(0)
+    return np.asarray(width / 2 ** np.arange(1, np.log2(min(rate * width, 1e8)) + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,20 +143,23 @@ def _infeasible(attempts: list[_Attempt]) -> bool:
 
 def _search(model: Model, how: Transcription, progress: Callable[[float], None]) -> list[_Attempt]:
     random, durations = np.random.default_rng(how.seed), likely_durations(model)
-    straight = straight_guess(model, durations[0])
-    scheme, _ = first_mesh(model, how, flown_guess(model, straight))
-    transcriber, most = Transcriber(model, scheme), how.starts or MOST_STARTS
+
+    @cache
+    def guesses(duration: float) -> tuple[Path, Path, Scheme, Array]:
+        flown = flown_guess(model, straight := straight_guess(model, duration))
+        return straight, flown, *first_mesh(model, how, flown)
+
+    transcriber, most = Transcriber(model, guesses(durations[0])[2]), how.starts or MOST_STARTS
 
     @cache
     def prepared(duration: float) -> tuple[MeshProgram, Path, Path]:
-        straight = straight_guess(model, duration)
-        flown = flown_guess(model, straight)
-        mesh, sizes = first_mesh(model, how, flown)[1], first_sizes(model, straight, flown)
+        straight, flown, _, mesh = guesses(duration)
+        sizes = first_sizes(model, straight, flown)
         return MeshProgram(transcriber, mesh, sizes, "cold"), straight, flown
 
     attempts: list[_Attempt] = []
-    while (count := len(attempts)) < most and (how.starts or not _settled(model, attempts)):
-        duration = durations[count % len(durations)]
+    while _goes_on(model, how, attempts):
+        duration = durations[len(attempts) % len(durations)]
         if model.free and (solved := _distinct(attempts)):
             near = solved[0].plan.path.duration * random.choice([1.0, 1.5, 2.5])
             duration = min(near, model.durations[1])
@@ -149,12 +172,29 @@ def _search(model: Model, how: Transcription, progress: Callable[[float], None])
             guess = bent_guess(model, guess, program.sizes, 0.01, random)
         plan = program.solve(with_slacks(model, guess, program.sizes.signals))
         attempts.append(_Attempt(program, plan))
-        progress(len(attempts) / most)
+        progress(min(len(attempts) / most, 1.0))
     return attempts
+
+
+def _goes_on(model: Model, how: Transcription, attempts: list[_Attempt]) -> bool:
+    if (runaways := _runaways(model, attempts)) >= MOST_RUNAWAYS:
+        raise NoSolutionError(ENDLESS)
+    if runaways and len(attempts) < 2 * MOST_RUNAWAYS:
+        return True
+    if how.starts:
+        return len(attempts) < how.starts
+    return len(attempts) < MOST_STARTS and not _settled(model, attempts)
 
 
 def _held_back(plan: Plan, sizes: Sizes) -> bool:
     return plan.path.duration < 1.01 * SHORTEST * sizes.duration
+
+
+def _runaways(model: Model, attempts: list[_Attempt]) -> int:
+    """How many solves have stretched an unlimited duration, if the best is one of them."""
+    ranked = sorted((each for each in attempts if each.cost < math.inf), key=lambda a: a.cost)
+    far = [each.plan.path.duration > RUNAWAY * each.program.sizes.duration for each in ranked]
+    return sum(far) if model.durations[1] == math.inf and any(far[:1]) else 0
 
 
 def _settled(model: Model, attempts: list[_Attempt]) -> bool:
@@ -213,6 +253,22 @@ def _require_tight(model: Model, plan: Plan, sizes: Sizes) -> None:
             raise _LiftingError
 
 
+def _rescaled(transcriber: Transcriber, plan: Plan, sizes: Sizes) -> tuple[Plan, Sizes]:
+    """Solves again at each solution's own sizes, until a free duration stays where it is."""
+    for _ in range(MOST_RESCALINGS):
+        before = plan.path.duration
+        plan = _resolve(transcriber, plan.mesh, plan, sizes)
+        sizes = solved_sizes(transcriber.model, plan.path, plan.cost, sizes)
+        if 0.5 < plan.path.duration / before < 2:
+            return plan, sizes
+    if plan.path.duration > before:
+        raise NoSolutionError(ENDLESS)
+    raise NoSolutionError(
+        "the cost keeps falling as the duration shrinks to nothing; bound the inputs, give an end "
+        "that the start does not already meet, or give the duration a least value"
+    )
+
+
 def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcription) -> Trajectory:
     model, scheme = transcriber.model, transcriber.scheme
     replayer = Replayer(model, len(scheme.nodes))
@@ -221,8 +277,7 @@ def _finish(transcriber: Transcriber, plan: Plan, guessed: Sizes, how: Transcrip
     # The first solve's tolerances meant little if the guessed sizes were far too large, and its
     # duration may have stopped at a bound that was not the user's.
     if ratios.min() < 0.01 or scheme.held or _held_back(plan, guessed):
-        plan = _resolve(transcriber, plan.mesh, plan, sizes)
-        sizes = solved_sizes(model, plan.path, plan.cost, sizes)
+        plan, sizes = _rescaled(transcriber, plan, sizes)
     _require_tight(model, plan, sizes)
     if scheme.held or how.intervals:
         survey = replayer.survey(plan, sizes, how.tolerance)

@@ -1,5 +1,6 @@
 """A problem on a mesh as a nonlinear program, and that program's answer as a plan."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -49,6 +50,11 @@ class Plan:
     def nodes(self) -> Array:
         """As (interval, node, signal)."""
         return self.path.values[1:].reshape(len(self.mesh) - 1, len(self.scheme.nodes), -1)
+
+    def states(self, count: int) -> Array:
+        """As (interval, point, state), at each interval's start and then at its nodes."""
+        starts = self.path.values[: -1 : len(self.scheme.nodes), None]
+        return np.concatenate([starts, self.nodes], axis=1)[:, :, :count]
 
     def smoothing_bias(self, model: Model, sizes: Sizes) -> Array:
         """For each interval, about how much of the cost the weight on roughness may have lost.
@@ -192,8 +198,7 @@ class MeshProgram:
         """Without the weight on roughness."""
         intervals, ends = self.uses
         plain = intervals.constants * (np.arange(intervals.constants.shape[1]) < 2)
-        uses = Use(intervals.block, intervals.variables, plain), ends
-        return sum(float(ca.sum1(use(use.block.cost, ca.DM(values)))) for use in uses)
+        return Use(intervals.block, intervals.variables, plain).cost(values) + ends.cost(values)
 
     def binding(self, plan: Plan) -> list[str]:
         """The conditions with the largest multipliers: in a failed plan, those in conflict."""
@@ -202,10 +207,12 @@ class MeshProgram:
             np.abs(plan.prices[:, n:]).T @ self.node_widths * np.append(sizes.path, sizes.signals)
         )
         bounds = map(span_text, model.names, model.lower, model.upper)
-        forces = dict(zip([*(row.name for row in model.path_rows), *bounds], along, strict=False))
+        forces: dict[str, float] = defaultdict(float)
+        for name, force in zip([*(r.name for r in model.path_rows), *bounds], along, strict=False):
+            forces[name] += force
         on_ends = answer.row_multipliers[len(self.shares) * (n + len(model.path_rows)) :]
         for row, multiplier, size in zip(model.end_rows, on_ends, sizes.end, strict=False):
-            forces[row.name] = abs(multiplier) * size
+            forces[row.name] += abs(multiplier) * size
         at_the_end = np.abs(answer.bound_multipliers[-n:]) * sizes.signals[:n]
         for i, name in enumerate(model.names[:n]):
             if name in model.problem.end:

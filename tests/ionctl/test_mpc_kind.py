@@ -4,6 +4,7 @@ import pytest
 
 from ionctl import load_design, read_result, run_design
 from ionctl.study import no_progress, study_for
+from optimal.mpc.formulation import Formulation
 
 
 def test_cw_mpc_reaches_its_reference_cost(example_output):
@@ -39,11 +40,59 @@ def test_a_soft_limit_or_a_fallback_carries_an_infeasible_start(examples):
     assert 0 < run_design(load_design(examples["cw-mpc"], hard)).metrics["fallbacks"] < 100
 
 
+SCALAR = """
+kind = "mpc"
+plant = { states = ["x"], inputs = ["u"], dynamics = { x = "0.1 * x + u" } }
+controller = { sample_time = 0.5, horizon = 10 }
+weights = { Q = 1, R = 1 }
+start = { x = 11 }
+simulation = { duration = 40 }
+"""
+
+
+@pytest.fixture
+def scalar(tmp_path):
+    (path := tmp_path / "scalar.toml").write_text(SCALAR)
+    return lambda changes: load_design(path, changes)
+
+
+def failed_checks(design):
+    return [check.name for check in run_design(design).checks if not check.passed]
+
+
+@pytest.mark.parametrize(
+    ("changes", "failed"),
+    [
+        ({"bounds.u": {"min": -1}}, ["Settling"]),
+        ({"constraints.path": ["abs(u) <= 1"]}, ["Settling"]),
+        ({"bounds.u": {"min": 0}, "simulation.duration": 20}, ["Settling"]),
+        ({"bounds.u": {"min": -1.2}}, []),
+    ],
+)
+def test_a_saturated_loop_that_diverges_slowly_fails(scalar, changes, failed):
+    assert failed_checks(scalar(changes)) == failed
+
+
+def test_substeps_suit_the_start_and_too_few_are_caught(scalar):
+    cubic = {"plant.dynamics.x": "u - x^3", "start.x": 3, "simulation.duration": 2}
+    assert failed_checks(scalar(cubic)) == []
+    shaken = {"plant.dynamics.x": "u - x + 30 * cos(16 * pi * t)", "start.x": 1}
+    assert failed_checks(scalar(shaken)) == []
+    assert failed_checks(scalar(shaken | {"controller.substeps": 2})) == ["Prediction"]
+
+
+@pytest.mark.parametrize(("u", "drifting"), [(0, ["x"]), (-0.3, [])])
+def test_a_reference_that_the_plant_cannot_hold_is_noticed(scalar, u, drifting):
+    problem = scalar({"reference": {"x": 3, "u": u}}).problem()
+    assert Formulation(problem).drifting_states() == drifting
+
+
 @pytest.mark.parametrize(
     ("name", "change", "status", "message"),
     [
         ("cw-mpc", 'constraints.path=["ux^2 + uy^2 <= 0.25", "y<=2*2.5"]', 3, "'y<=2*2.5' cannot"),
         ("cw-mpc", "controller.horizon=0", 2, "controller.horizon"),
+        ("cw-mpc", "controller.substeps=0", 2, "controller.substeps"),
         ("cw-mpc", "weights.R=0", 2, "weights.R"),
         ("cw-mpc", "weights.terminal=[1, 2]", 2, "weights.terminal"),
         ("cw-mpc", 'constraints.path=["uz <= 1"]', 2, "constraints.path"),

@@ -73,6 +73,39 @@ def test_it_finds_a_plan_exactly_when_a_linear_program_says_that_one_exists(seed
                 controller.plan(start)
 
 
+def test_a_cone_and_a_sum_of_magnitudes_match_a_conic_solver():
+    A, B = np.eye(6) + 0.2 * np.eye(6, k=3), 0.2 * np.eye(6, 3, k=-3) + 0.02 * np.eye(6, 3)
+    start, steps = [1, -10, 0, 0.5, 0, 0.8], 20
+    path = [
+        Constraint("cone", lambda s: ca.hypot(s.x1, s.x3) + 0.2 * s.x2, upper=0.01),
+        Constraint("shared", lambda s: ca.fabs(s.u1) + ca.fabs(s.u2) + ca.fabs(s.u3), upper=2),
+    ]
+    problem = PredictiveProblem(linear_system(A, B, sample_time=0.2), None, steps, 1, 1, path=path)
+    x, u = cp.Variable((steps + 1, 6)), cp.Variable((steps, 3))
+    P = scipy.linalg.solve_discrete_are(A, B, np.eye(6), np.eye(3))
+    cost = cp.sum_squares(x[:-1]) + cp.sum_squares(u) + cp.quad_form(x[-1], P)
+    cone = cp.norm(x[1:, [0, 2]], axis=1) + 0.2 * x[1:, 1] <= 0.01
+    limits = [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T, cp.norm(u, 1, axis=1) <= 2, cone]
+    cp.Problem(cp.Minimize(cost), limits).solve(
+        "CLARABEL", canon_backend="SCIPY", tol_gap_rel=1e-11
+    )
+    assert cone.dual_value.max() > 0.1
+    np.testing.assert_allclose(PredictiveController(problem).plan(start).inputs, u.value, atol=2e-4)
+
+
+def test_an_input_may_move_nothing():
+    plant = Plant.from_equations(["x", "v"], ["u", "idle"], lambda s: {"x": s.v, "v": s.u})
+    plan = PredictiveController(PredictiveProblem(plant, 0.1, 30, 1, 0.1)).plan([1, 0])
+    np.testing.assert_allclose(plan.inputs, cart().plan([1, 0]).inputs * [1, 0], atol=1e-9)
+
+
+def test_the_lqr_fallback_keeps_to_constraints_on_inputs():
+    limit = Constraint("thrust", lambda s: s.u**2, upper=0.25)
+    step = cart("lqr", bounds={"x": (0, None)}, path=[limit]).stepper()
+    assert step(0, [-5, 0])[0] == pytest.approx(0.5, rel=1e-6)
+    assert step.fallbacks == 1
+
+
 def test_away_from_its_limits_it_is_the_riccati_law():
     A, B = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])
     P = scipy.linalg.solve_discrete_are(A, B, np.eye(2), [[0.1]])

@@ -157,6 +157,59 @@ def test_unstable_plant_is_replayed_in_stretches(plant, riccati):
     assert found.replay.error < 1e-6
 
 
+def test_a_small_obstacle_on_a_long_path_is_not_flown_through():
+    boat = Plant.from_equations(["x", "y"], ["h"], lambda s: {"x": ca.cos(s.h), "y": ca.sin(s.h)})
+    radius, ends = 0.2, ({"x": -87, "y": 0}, {"x": 113, "y": 0})
+    rock = Constraint("rock", lambda s: ca.hypot(s.x, s.y), lower=radius)
+    found = optimise_trajectory(TrajectoryProblem(boat, (0, None), *ends, lambda s: 1, path=[rock]))
+    detour = sum(
+        math.sqrt(d**2 - radius**2) + radius * math.asin(radius / d) - d for d in (87, 113)
+    )
+    assert found.cost - 200 == pytest.approx(detour, rel=0.05)
+    assert np.abs(found["y"]).max() == pytest.approx(radius, rel=0.02)
+
+
+def pulse(s):
+    return ca.exp(-(((s.t - 0.437) / 1e-3) ** 2))
+
+
+def test_a_brief_disturbance_is_not_stepped_over():
+    plant = scalar(lambda s: s.u + 1e3 * pulse(s))
+    found = optimise_trajectory(TrajectoryProblem(plant, 1, {"x": 0}, {"x": 0}, lambda s: s.u**2))
+    assert found.cost == pytest.approx(math.pi, rel=1e-5)
+
+
+def test_a_brief_constraint_is_not_stepped_over():
+    gate = Constraint("gate", lambda s: s.x - 2 * pulse(s), lower=-1)
+    ends = {"x": 0}, {"x": 0}
+    problem = TrajectoryProblem(scalar(lambda s: s.u), 1, *ends, lambda s: s.u**2, path=[gate])
+    assert optimise_trajectory(problem).cost == pytest.approx(1 / 0.437 + 1 / 0.563, rel=1e-4)
+
+
+def test_the_cost_may_hold_the_magnitude_of_a_state():
+    plant, bounds = scalar(lambda s: s.u), {"u": (-1, 1)}
+    problem = TrajectoryProblem(plant, 3, {"x": 1}, {}, lambda s: ca.fabs(s.x), bounds=bounds)
+    assert optimise_trajectory(problem).cost == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_limit_on_a_magnitude_may_move():
+    limit = Constraint("fading", lambda s: ca.fabs(s.u) - (1 + 0.5 * ca.sin(3 * s.t)), upper=0)
+    plant, ends = scalar(lambda s: s.u), ({"x": 0}, {"x": -2})
+    problem = TrajectoryProblem(plant, (0, None), *ends, lambda s: 1, path=[limit])
+    time = optimise_trajectory(problem).duration
+    assert time + (1 - math.cos(3 * time)) / 6 == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("starts", [None, 1])
+@pytest.mark.parametrize(
+    ("cost", "message"), [(lambda s: s.u**2, "duration grows"), (lambda s: 1, "duration shrinks")]
+)
+def test_a_duration_with_no_best_value_is_refused(cost, message, starts):
+    problem = TrajectoryProblem(scalar(lambda s: s.u), (0, None), {"x": 0}, {"x": 1}, cost)
+    with pytest.raises(NoSolutionError, match=message):
+        optimise_trajectory(problem, Transcription(starts=starts))
+
+
 def test_free_start_obeys_its_range_and_the_path():
     wall = Constraint("wall", lambda s: s.x, upper=0.5 + 0.5)
     found = optimise_trajectory(least_effort(start={"x": (0, 0.5), "v": 0}, path=[wall]))

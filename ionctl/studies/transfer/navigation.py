@@ -33,6 +33,11 @@ def navigation_metrics(estimates: Estimates, flight: Flight) -> dict[str, float]
 
 
 def consistency_check(consistency: float) -> Check:
+    if consistency == math.inf:
+        detail = (
+            "the flight was stopped; fly without [navigation] to see if the filter is to blame."
+        )
+        return Check("Navigation", False, detail)
     detail = f"the filter's squared errors average {consistency:.3g} times what it claims."
     if not consistency <= OVERCONFIDENT:
         detail += (
