@@ -13,7 +13,7 @@ from ionctl.design.plant_forms import PlantForm
 from ionctl.design.tables import ScheduleAxis, schedule_axes
 from ionctl.study import Progress
 from plants.errors import InputError, NoSolutionError
-from plants.grid import Axis
+from plants.grid import Axis, grid_points
 from plants.plant import Plant
 from plants.signals import Symbols
 from synthesis.lpv.basis import given_basis
@@ -74,8 +74,13 @@ def gridded_plant(
         for axis in axes
         if (rate := schedule[axis.name].rate)
     }
+
+    def trimmed(name: str) -> Callable[[Symbols], Any]:
+        return lambda s: form.trim_point(plant, {axis.name: s[axis.name] for axis in axes})[name]
+
+    trim = {name: trimmed(name) for name in form.trim_point(plant, next(grid_points(axes)))}
     with naming("plant", {f"rate of {name} ": f"schedule.{name}.rate" for name in rates}):
-        return plant, lpv_system(plant, axes, rates, trim=form.trim_point(plant))
+        return plant, lpv_system(plant, axes, rates, trim=trim)
 
 
 def solver_keys(table: str) -> dict[str, str]:

@@ -34,7 +34,7 @@ class PlantForm(Table):
         """At a point of the schedule, for the kinds whose trim may follow it."""
         for name, value in self.trim.items():
             if point is None and value.variables & set(names(plant.parameters)):
-                raise InputError(f"plant.trim.{name}: only kind lqr lets it follow the schedule")
+                raise InputError(f"plant.trim.{name}: this kind cannot let it follow the schedule")
         return signal_values("plant.trim", self.trim, plant.states + plant.inputs, point)
 
 

@@ -128,9 +128,14 @@ def frozen_response_plot(result: L2Gain) -> Plot:
 def gamma_assumptions(result: L2Gain) -> list[str]:
     system = result.problem.system
     notes = [
-        "The gain is that of the plant linearised at its trim and at t = 0, starting from rest, "
-        "with signals in SI. It leaves saturation out."
+        "The gain is that of the plant linearised at its trim, starting from rest, with signals in "
+        "SI. It leaves saturation out."
     ]
+    if system.trim_follows:
+        notes.append(
+            f"The trim follows {', '.join(system.trim_follows)}. Its own motion pushes on the "
+            "plant, and the gain leaves that out."
+        )
     if any(len(axis) > 1 for axis in system.axes):
         notes.append(
             "A dense grid is evidence and not proof: a feature of the plant narrower than its "

@@ -18,6 +18,7 @@ from ionctl.report.certificate import (
     gamma_plots,
     gamma_table,
 )
+from ionctl.report.trim import trim_notes
 from ionctl.study import Evidence, Outcome, Progress
 from synthesis.lpv.design import ANALYSIS_BACK_OFF, L2Gain, l2_gain
 from synthesis.lpv.problem import Problem, require_well_posed
@@ -69,6 +70,8 @@ def evaluate(design: L2GainDesign, solution: Solution, progress: Progress) -> Ou
 
     def evidence() -> Evidence:
         plots = [*gamma_plots(result), frozen_response_plot(result)]
-        return Evidence(plots, [gamma_table(result)], gamma_assumptions(result))
+        plant, system = gridded_plant(design.plant, design.define, design.schedule)
+        notes = trim_notes(design.plant, plant, system.axes) + gamma_assumptions(result)
+        return Evidence(plots, [gamma_table(result)], notes)
 
     return Outcome(gamma_metrics(result, independent), gamma_checks(result, independent), evidence)

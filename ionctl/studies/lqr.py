@@ -30,13 +30,14 @@ from ionctl.report.margins import (
     stability_check,
 )
 from ionctl.report.readable import readable
+from ionctl.report.trim import trim_notes
 from ionctl.study import Evidence, Metric, Outcome, Progress
 from plants.errors import InputError
 from plants.events import Event
 from plants.grid import Axis, grid_points, point_text
 from plants.law import Law
 from plants.limits import saturate
-from plants.linear import linearise, split_trim
+from plants.linear import linearise
 from plants.plant import Plant
 from plants.signals import Symbols, column, names
 from plants.simulation.flight import Flight
@@ -263,17 +264,4 @@ def _assumptions(design: LqrDesign, plant: Plant, table: GainTable) -> list[str]
     ]
     if table.axes:
         notes.append("The schedule's parameters are frozen: margins say nothing of fast changes.")
-    point = next(grid_points(table.axes))
-    trim = design.plant.trim_point(plant, point)
-    x, u = split_trim(plant, trim)
-    system = linearise(plant, trim, point)
-    drift = plant.dynamics(0, x, u, plant.parameter_vector(point)).full().ravel()
-    drift -= x if plant.sample_time else 0
-    moving = np.abs(drift) > 1e-6 * (np.abs(system.A) @ np.abs(x) + np.abs(system.B) @ np.abs(u))
-    if moving.any():
-        culprits = ", ".join(np.array(names(plant.states))[moving])
-        notes.insert(
-            0,
-            f"The trim is not an equilibrium: {culprits} will drift from it.",
-        )
-    return notes
+    return trim_notes(design.plant, plant, table.axes) + notes

@@ -92,6 +92,11 @@ def lpv_law(
 def require_followable(system: LpvSystem, follows: Follows) -> None:
     require_known("axis", follows, [axis.name for axis in system.axes])
     for axis, free in zip(system.axes, system.unbounded, strict=True):
+        if axis.name in follows and axis.name in system.trim_follows:
+            raise InputError(
+                f"{axis.name} cannot follow a signal, since the trim depends on it and would "
+                "close a loop that the design leaves out; measure it, or fix the trim"
+            )
         if axis.name in follows and not free and axis not in _rate_limited(system):
             raise InputError(
                 f"{axis.name} cannot follow a signal, since the design holds it still; give it a "

@@ -7,7 +7,7 @@ reach (Apkarian and Adams, 1998). Analysis needs X alone, and state feedback Y a
 import math
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from synthesis.lpv.stack import Stack, block, identities
 MAX_COEFFICIENTS = 12_000_000
 # On the mean eigenvalue of X and of Y. Many optima are only approached as these grow for ever.
 SIZE_BOUND = 1e4
+# The same, in a frame in which an earlier solution is the identity.
+FRAMED_SIZE_BOUND = 100.0
 # Coupling beyond this slows the controller's poles no further.
 MOST_COUPLING = 4.0
 
@@ -57,11 +59,18 @@ class Inequality:
 
 @dataclass(frozen=True, eq=False)
 class Lmis:
-    """The inequality of each unknown, X or Y, and the basis at each grid point."""
+    """The inequality of each unknown, X or Y, and the basis at each grid point.
+
+    With a frame G, the inequality is in terms of V, where the unknown is G V G'.
+    """
 
     inequalities: dict[str, Inequality]
     values: Array
     states: int
+    frames: dict[str, Array] = field(default_factory=dict)
+
+    def frame(self, name: str) -> Array:
+        return self.frames.get(name, np.eye(self.states))
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +181,8 @@ def formulate(lmis: Lmis, gamma: float | None = None) -> tuple[Any, Any, dict[st
     def semidefinite(flat: Any, size: int) -> Any:
         return cp.reshape(flat, (flat.size // size**2, size, size), order="C") >> 0
 
-    traces = np.kron(lmis.values, np.trace(units, axis1=1, axis2=2)) / (n * SIZE_BOUND)
+    bound = FRAMED_SIZE_BOUND if lmis.frames else SIZE_BOUND
+    traces = np.kron(lmis.values, np.trace(units, axis1=1, axis2=2)) / (n * bound)
     for name, one in lmis.inequalities.items():
         blocks, size, _ = one.constant.shape
         flat = (
@@ -183,7 +193,8 @@ def formulate(lmis: Lmis, gamma: float | None = None) -> tuple[Any, Any, dict[st
         constraints += [semidefinite(flat, size), traces @ unknowns[name] <= 1]
     size, eye = n * len(unknowns), identities(count, n)
     if coupled:
-        flat = (1 + room) * block([[0 * eye, eye], [eye, 0 * eye]]).ravel()
+        link = eye @ np.linalg.inv(lmis.frame("Y").T @ lmis.frame("X"))
+        flat = (1 + room) * block([[0 * eye, link], [link.mT, 0 * eye]]).ravel()
     else:
         flat = -room * eye.ravel() * ("Y" in unknowns)
     for index, unknown in enumerate(unknowns.values()):
@@ -204,9 +215,9 @@ def solve(lmis: Lmis, deadline: Deadline, gamma: float | None = None) -> Solutio
         if run_clarabel(problem, deadline, equilibrate) and math.isfinite(level.value):
             units = _symmetric_units(lmis.states)
             values = {n: u.value.reshape(-1, len(units)) for n, u in unknowns.items()}
-            return Solution(
-                float(level.value), {n: np.tensordot(v, units, 1) for n, v in values.items()}
-            )
+            framed = {n: lmis.frame(n) @ units @ lmis.frame(n).T for n in values}
+            found = {n: np.tensordot(v, framed[n], 1) for n, v in values.items()}
+            return Solution(float(level.value), found)
         if problem.status == cp.INFEASIBLE:
             break
     return None

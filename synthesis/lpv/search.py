@@ -11,8 +11,9 @@ from plants.validate import Array, require_positive
 from synthesis.lpv.basis import BasisFunctions, Functions, given_basis, polynomial_basis
 from synthesis.lpv.candidate import Candidate
 from synthesis.lpv.certificate import Certificate, certify
-from synthesis.lpv.lmi import Deadline, Lmis, affordable, assemble, solve
+from synthesis.lpv.lmi import Deadline, Lmis, Solution, affordable, assemble, solve
 from synthesis.lpv.problem import Problem, require_stabilisable, require_well_posed
+from synthesis.lpv.recentre import recentred
 from synthesis.lpv.scaling import Scaling, find_scalings
 from synthesis.lpv.system import denser, grid_array, place
 
@@ -41,7 +42,11 @@ class _Optimum:
     scaling: Scaling
     basis: Functions
     lmis: Lmis
-    gamma: float
+    solution: Solution
+
+    @property
+    def gamma(self) -> float:
+        return self.solution.gamma * self.scaling.gain
 
 
 def search(
@@ -107,17 +112,27 @@ class _Search:
     def minimise(self, scaling: Scaling, basis: Functions, points: Array) -> _Optimum | None:
         """The least gamma on these points, solved again if it is far from the scaling's guess."""
         best = None
-        for _ in range(3):
+        for _ in range(5):
             lmis = assemble(self.problem, scaling, basis, points)
             solution = solve(lmis, self.deadline)
             self._tick()
             if solution is None or solution.gamma <= 0:
                 break
-            best = _Optimum(scaling, basis, lmis, solution.gamma * scaling.gain)
+            best = _Optimum(scaling, basis, lmis, solution)
             if 0.1 < solution.gamma < 10:
                 break
-            scaling = replace(scaling, gain=best.gamma)
+            # A gamma near the solver's tolerance says only that the guess is far too high.
+            scaling = replace(scaling, gain=max(best.gamma, scaling.gain / 100))
         return best
+
+    def sharpen(self, optimum: _Optimum, points: Array, rough: Solution) -> _Optimum | None:
+        """The least gamma again, with the LMIs rescaled about a rough solution."""
+        lmis = recentred(assemble(self.problem, optimum.scaling, optimum.basis, points), rough)
+        solution = solve(lmis, self.deadline)
+        self._tick()
+        if solution is None or solution.gamma <= 0:
+            return None
+        return replace(optimum, lmis=lmis, solution=solution)
 
     def with_basis(self, scalings: list[Scaling], basis: Functions) -> Found | None:
         """The best over the scalings. Blended states are tried if round-off has cost anything."""
@@ -136,6 +151,7 @@ class _Search:
     def refine(self, optimum: _Optimum, points: Array) -> Found | None:
         """The best certified answer. Stops at the first that proves what it aimed for."""
         gamma_grid, back_off, best = optimum.gamma, self.back_off, None
+        given = len(points)
         for _ in range(MAX_ROUNDS):
             # Added points may use up half of the back-off before the aim is raised.
             aim = max(gamma_grid * back_off, optimum.gamma * math.sqrt(back_off))
@@ -151,7 +167,14 @@ class _Search:
                 added = self.new_points(certificate, aim, points)
             if not len(added):
                 # It fails on its own grid, so the solver's accuracy is at fault and not the grid.
-                back_off = 1 + 2 * (back_off - 1)
+                rough = Solution(candidate.gamma, candidate.unknowns) if candidate else None
+                before = optimum
+                optimum = self.sharpen(optimum, points, rough or optimum.solution) or optimum
+                if abs(optimum.gamma / before.gamma - 1) > (self.back_off - 1) / 4:
+                    back_off = self.back_off
+                    gamma_grid = optimum.gamma if len(points) == given else gamma_grid
+                elif before.lmis.frames or optimum is before:
+                    back_off = 1 + 2 * (back_off - 1)
                 continue
             points = np.vstack([points, added])
             require_stabilisable(self.problem, added)
@@ -159,7 +182,8 @@ class _Search:
                 break
             if not (refined := self.minimise(optimum.scaling, optimum.basis, points)):
                 break
-            optimum = refined
+            sharper = optimum.lmis.frames and self.sharpen(refined, points, refined.solution)
+            optimum = sharper or refined
         return best
 
     def condition(self, optimum: _Optimum, aim: float) -> Candidate | None:
@@ -198,6 +222,8 @@ class _Search:
         elif system.rate_bounds(grid_array(self.axes)).any():
             remedies.append("lower the rate")
         cause = "the LMIs are infeasible"
+        if not self.problem.nu:
+            cause += ", and the parameters' motion may make the system unstable"
         if self.unproved_at is not None:
             cause = f"what holds on the grid fails{place(self.axes, self.unproved_at)}"
         return NoSolutionError(

@@ -12,7 +12,7 @@ import numpy as np
 from plants.errors import InputError
 from plants.grid import Axis, grid_points, grid_shape, point_text
 from plants.interop import as_linear, as_plant
-from plants.linear import GriddedSystem, LinearSystem, linear_system, split_trim
+from plants.linear import GriddedSystem, LinearSystem, linear_system
 from plants.plant import Plant
 from plants.signals import Signals, Symbols, column, declare, names
 from plants.validate import Array, require_known, shape_text
@@ -73,6 +73,13 @@ class LpvSystem:
         """Whether each parameter may move at any speed."""
         return np.isposinf(self.rates(grid_array(self.axes)[0]).full().ravel())
 
+    @property
+    def trim_follows(self) -> list[str]:
+        """The parameters on which the trim's states or inputs depend."""
+        p, s = parameter_symbols(self.axes)
+        trim = ca.vertcat(*self.trims.call([p])[:2])
+        return [axis.name for axis in self.axes if ca.depends_on(trim, s[axis.name])]
+
     def rate_bounds(self, points: Array) -> Array:
         """The bounds at each point. Zero stands for an infinite one, on which nothing may rest."""
         bounds = evaluate(self.rates, self.axes, points)[0][..., 0]
@@ -98,7 +105,7 @@ def lpv_system(
     axes: Sequence[Axis] = (),
     rates: Mapping[str, Scheduled] | None = None,
     *,
-    trim: Mapping[str, float] | None = None,
+    trim: Mapping[str, Scheduled] | None = None,
 ) -> LpvSystem:
     """Describe a continuous system over a grid of parameters.
 
@@ -114,7 +121,8 @@ def lpv_system(
     rates
         Bounds on each parameter's speed, per second. One that is left out may move at any speed.
     trim
-        The states and inputs about which a plant is linearised; zero by default.
+        The states and inputs about which a plant is linearised; zero by default. They may follow
+        the schedule, and signals are then departures from a trim that is taken to move slowly.
     """
     axes = tuple(axes or (system.axes if isinstance(system, GriddedSystem) else ()))
     require_small_grid(axes)
@@ -126,11 +134,22 @@ def lpv_system(
         raise InputError("the system has no states; LPV methods need some dynamics")
     p, s = parameter_symbols(axes)
     plant = plant.with_parameters([axis.signal for axis in axes], lambda _: {})
-    x, u = split_trim(plant, trim)
+    require_known("state or input", trim or {}, names(plant.states + plant.inputs))
+    x, u = (
+        column(value_of((trim or {}).get(name, 0.0), s) for name in names(signals))
+        for signals in (plant.states, plant.inputs)
+    )
+    t = ca.SX.sym("t")
+    matrices = list(plant.jacobians(t, x, u, p))
+    if any(ca.depends_on(matrix, t) for matrix in matrices):
+        raise InputError(
+            "the linearised system changes with t, which no certificate would cover; make what "
+            "varies a parameter of the schedule, with its range and rate"
+        )
     bounds = [value_of((rates or {}).get(axis.name, math.inf), s) for axis in axes]
     bounds = [bound if len(axis) > 1 else 0 for bound, axis in zip(bounds, axes, strict=True)]
     described = LpvSystem(
-        ca.Function("matrices", [p], list(plant.jacobians(0, x, u, p))),
+        ca.Function("matrices", [p], matrices),
         ca.Function("rates", [p], [column(bounds)]),
         ca.Function("trims", [p], [ca.SX(x), ca.SX(u), plant.output(0, x, u, p)]),
         axes,
@@ -139,6 +158,7 @@ def lpv_system(
         plant.outputs,
     )
     described.stack(grid_array(axes))
+    evaluate(described.trims, axes, grid_array(axes), "the trim")
     described.rate_bounds(grid_array(axes))
     return described
 

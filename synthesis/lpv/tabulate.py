@@ -82,6 +82,7 @@ def tabulate_lpv(
         for budget in (0, 200):
             points = grid_array(denser(axes, budget))
             ratios, suspect = sampler.examine(axes, points, tolerance)
+            suspect |= _trim_is_bent(system, axes, points, tolerance)
             if suspect.any():
                 break
         else:
@@ -97,6 +98,25 @@ def tabulate_lpv(
         f"{tolerance:.1%}{place(axes, points[np.argmax(ratios)])}; raise back_off or the "
         "tolerance, or use double precision"
     )
+
+
+def _trim_is_bent(system: LpvSystem, axes: Sequence[Axis], points: Array, tolerance: float) -> Any:
+    """Where interpolation misses a trim by a tenth of the tolerance, as a share of its span."""
+    table, exact = (
+        np.hstack(evaluate(system.trims, axes, at, "the trim")) for at in (grid_array(axes), points)
+    )
+    allowed = tolerance / 10 * np.ptp(exact, axis=0) + 1e-9 * np.abs(exact).max(axis=0)
+    return (np.abs(_interpolated(axes, table, points) - exact) > allowed).any(axis=(1, 2))
+
+
+def _interpolated(axes: Sequence[Axis], matrices: Array, points: Array) -> Array:
+    """At `points`, from a matrix for each point of the grid."""
+    varying = [index for index, axis in enumerate(axes) if len(axis) > 1]
+    if not (varying and matrices.size):
+        return np.repeat(matrices[:1], len(points), axis=0)
+    breakpoints = [axes[index].values for index in varying]
+    gridded = matrices.reshape(*map(len, breakpoints), *matrices.shape[1:])
+    return np.asarray(RegularGridInterpolator(breakpoints, gridded)(points[:, varying]))
 
 
 def _split(axes: Sequence[Axis], failed: Array, precision: Precision) -> list[Axis]:
@@ -126,17 +146,8 @@ class _Sampler:
 
     def between(self, axes: Sequence[Axis], points: Array) -> Stack:
         """The controller as a table over these axes would give it."""
-        varying = [index for index, axis in enumerate(axes) if len(axis) > 1]
-        breakpoints = [axes[index].values for index in varying]
-
-        def interpolated(matrix: Array) -> Array:
-            matrix = round_to(self.precision, matrix, "the controller")
-            if not (varying and matrix.size):
-                return np.repeat(matrix[:1], len(points), axis=0)
-            gridded = matrix.reshape(*map(len, breakpoints), *matrix.shape[1:])
-            return np.asarray(RegularGridInterpolator(breakpoints, gridded)(points[:, varying]))
-
-        return Stack(*map(interpolated, self.at(grid_array(axes))))
+        held = (round_to(self.precision, M, "the controller") for M in self.at(grid_array(axes)))
+        return Stack(*(_interpolated(axes, matrices, points) for matrices in held))
 
     def examine(self, axes: Sequence[Axis], points: Array, tolerance: float) -> tuple[Array, Any]:
         """The table's norm ratios, and where interpolation moves them too far."""

@@ -5,6 +5,7 @@ import pytest
 from ionctl import load_design, read_result, run_design
 from ionctl.studies import lpv
 from ionctl.study import no_progress
+from plants import InputError
 from plants.maglev import maglev
 from synthesis import assert_margins, read_table, table_margins
 
@@ -28,6 +29,27 @@ sample_time = "2 ms"
 [simulation]
 duration = 6
 step = "15 mm"
+"""
+BALL = """
+kind = "lpv"
+[plant]
+inputs = ["i"]
+dynamics = { x = "v", v = "9.81 - 1e-4 * i^2 / x^2 / m" }
+outputs = { y = "x" }
+trim = { x = 0.01, i = "sqrt(9.81 * m)" }
+[schedule.m]
+range = [0.02, 0.08]
+points = 2
+rate = 0.01
+[weights]
+error = { size = 1e-3, bandwidth = 20 }
+control = { size = 0.3, bandwidth = 2000 }
+disturbance = { size = 0.02 }
+[controller]
+sample_time = "0.1 ms"
+[simulation]
+duration = 0.3
+external = { m = 0.037 }
 """
 GUST = """
 kind = "lpv"
@@ -112,6 +134,33 @@ def test_a_plant_whose_parameter_is_its_own_state_is_flown_as_the_nonlinear_one(
     assert result.metrics["final_error"] < 2e-3 * 0.015
 
 
+def test_a_trim_that_follows_the_schedule_holds_the_plant_between_breakpoints(tmp_path, self_test):
+    (tmp_path / "ball.toml").write_text(BALL)
+    result = run_design(load_design(tmp_path / "ball.toml"), tmp_path / "out")
+    assert result.passed
+    assert result.metrics["final_error"] < 1e-6
+    table = read_table(tmp_path / "out/gains.npz")
+    for m in np.linspace(0.02, 0.08, 23):
+        current = table.at({"m": m, "m_relative_rate": 0}, "u_trim").item()
+        assert current == pytest.approx(np.sqrt(9.81 * m), abs=1e-3)
+    report = (tmp_path / "out/report.html").read_text()
+    assert "The trim follows m" in report
+    assert "not an equilibrium" not in report
+    assert "does not cover this flight" not in report
+    assert self_test(tmp_path / "out/c").returncode == 0
+    with pytest.raises(InputError, match="the trim depends on it"):
+        run_design(load_design(tmp_path / "ball.toml", {"schedule.m.follows": "5 * y"}))
+
+
+def test_the_report_warns_of_what_the_certificate_leaves_out(tmp_path):
+    (tmp_path / "gust.toml").write_text(GUST)
+    changes = {"plant.trim.u": 0.1, "simulation.external.k": "3 * sin(t)"}
+    run_design(load_design(tmp_path / "gust.toml", changes), tmp_path / "out")
+    report = (tmp_path / "out/report.html").read_text()
+    assert "not an equilibrium: v will drift from it at k = -1" in report
+    assert "k leaves its range, and k moves faster than its rate" in report
+
+
 def test_state_feedback_exports_k_and_passes_the_second_analysis(tmp_path, self_test):
     (tmp_path / "gust.toml").write_text(GUST)
     result = run_design(load_design(tmp_path / "gust.toml"), tmp_path / "out")
@@ -146,6 +195,7 @@ def test_state_feedback_exports_k_and_passes_the_second_analysis(tmp_path, self_
         ("rotating-plant", "synthesis.basis=[1]", 3, "add functions to basis"),
         ("rotating-plant", 'synthesis.measurements=["y3"]', 2, "synthesis.measurements"),
         ("hidden-gain", "plant.A=[[0, 1], [0, 0]]", 3, "the gain is infinite"),
+        ("rotating-plant", "plant.dynamics.x1=(t - 1) * x1", 2, "changes with t"),
         ("hidden-gain", 'analysis.basis=["1", "dleta"]', 2, "did you mean 'delta'"),
     ],
 )

@@ -324,3 +324,16 @@ def test_badly_stated_problems_name_their_cause(call, words):
 def test_a_hidden_unstable_mode_is_named(B, C, words):
     with pytest.raises(NoSolutionError, match=f"mode at 2, which involves x2.*{words}"):
         mixed_sensitivity((np.diag([-1, 2]), B, C), ERROR, FrequencyWeight())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_fast_and_slow_modes_mixed_in_every_state_widen_the_back_off_once_at_most(seed):
+    random = np.random.default_rng(seed)
+    A = scipy.linalg.block_diag([[0, 80], [-80, -1]], [[0, 0.02], [-0.02, 1e-3]])
+    B, C = random.normal(size=(4, 3)) * [1, 0, 1], random.normal(size=(3, 4)) * [[1], [0], [1]]
+    D, T = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0.0]]), random.normal(size=(4, 4))
+    # What slycot's controller achieves in modal coordinates; the gamma that it claims may be less.
+    achieved = ct.linfnorm(ct.hinfsyn(ct.ss(A, B, C, D), 1, 1)[1])[0]
+    plant = linear_system(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, D)
+    design = synthesise_lpv(plant, [plant.inputs[-1].name], [plant.outputs[-1].name])
+    assert frozen_norm(design) <= design.gamma <= 1.1 * achieved

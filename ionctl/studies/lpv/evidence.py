@@ -16,6 +16,7 @@ from ionctl.report.certificate import (
 from ionctl.report.margins import margin_plots, margin_table
 from ionctl.report.plots import COLOURS, Line, Panel, Plot, chart
 from ionctl.report.readable import readable
+from ionctl.report.trim import trim_notes
 from ionctl.studies.lpv.design import LpvDesign
 from ionctl.studies.lpv.rivals import Rival, best_fixed, clamped_pid
 from ionctl.studies.lpv.sensitivity import sensitivity_plots
@@ -27,9 +28,10 @@ from plants.signals import Signal, names
 from plants.validate import shape_text
 from synthesis.lpv.law import SCHEDULED_SUFFIX, STARTED
 from synthesis.lpv.slew import TALLY, Slew, error_history
-from synthesis.lpv.system import grid_array
+from synthesis.lpv.system import LpvSystem, grid_array
 
 MOST_SIGNALS = 2
+MOST_TIMES = 20_000
 COMPARED = {
     "settling_time": "Settling time",
     "overshoot": "Overshoot",
@@ -48,7 +50,7 @@ def gather(
         plots = sensitivity_plots(controller, setup.weighted)
     plots += [*gamma_plots(controller), *margin_plots({"": solution.margins}, setup.linear.axes)]
     tables = [margin_table(solution.margins), gamma_table(controller, _table_rows(solution))]
-    files = table_files(table)
+    files, warnings = table_files(table), trim_notes(design.plant, setup.plant, setup.linear.axes)
     if solution.law:
         files |= c_files(solution.law, design.export, design.title, slew.flight if slew else None)
     if slew and design.simulation:
@@ -58,12 +60,34 @@ def gather(
             flights += best_fixed(design, setup, arguments)
             flights += clamped_pid(solution, setup, slew, arguments)
             tables.insert(0, _comparison(flights, units))
+        warnings += _beyond_schedule(setup.linear, arguments, table.sample_time or 0)
         plots = _slew_plots(flights, setup, arguments) + plots
         kept = [n for n in names(slew.flight.signals) if not n.startswith(TALLY) and n != STARTED]
         files |= flight_files(slew.flight, kept)
-    return Evidence(
-        plots, tables, gamma_assumptions(controller) + _assumptions(setup, solution), files
-    )
+    notes = warnings + gamma_assumptions(controller) + _assumptions(setup, solution)
+    return Evidence(plots, tables, notes, files)
+
+
+def _beyond_schedule(system: LpvSystem, arguments: dict[str, Any], period: float) -> list[str]:
+    """Whether the flight's measured parameters leave the ranges or rates that are certified."""
+    duration, axes = arguments["duration"], system.axes
+    times = np.linspace(0, duration, min(math.ceil(duration / period), MOST_TIMES) + 1)
+    given = {a.name: arguments["external"][a.name] for a in axes if a.name in arguments["external"]}
+    paths = {n: path(times) if callable(path) else path + 0 * times for n, path in given.items()}
+    if not paths:
+        return []
+    inside = [np.clip(paths.get(a.name, 0 * times), a.values[0], a.values[-1]) for a in axes]
+    bounds, faults = system.rate_bounds(np.column_stack(inside)), []
+    for axis, kept, bound, free in zip(axes, inside, bounds.T, system.unbounded, strict=True):
+        if (path := paths.get(axis.name)) is None:
+            continue
+        slack = 1e-9 * np.abs(axis.values).max()
+        if np.abs(path - kept).max() > slack:
+            faults.append(f"{axis.name} leaves its range")
+        reach = 1.01 * np.maximum(bound[1:], bound[:-1]) * np.diff(times) + slack
+        if not free and (np.abs(np.diff(path)) > reach).any():
+            faults.append(f"{axis.name} moves faster than its rate")
+    return [f"The certificate does not cover this flight: {', and '.join(faults)}."] * bool(faults)
 
 
 def _table_rows(solution: Solution) -> list[list[str]]:

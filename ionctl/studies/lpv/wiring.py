@@ -139,6 +139,9 @@ def flight_arguments(design: LpvDesign, simulation: Simulation, setup: Setup) ->
         return {name: formula.over_time for name, formula in formulas.items()}
 
     sensors = tracked(problem.measurements) or problem.measurements
+    moving = histories("external", PerSignal(None, simulation.external), outside)
+    first = {axis.name: float(axis.values[0]) for axis in axes}
+    first |= {name: float(path(np.zeros(1))[0]) for name, path in moving.items() if name in first}
     return {
         "plant": true_plant(design, axes),
         "steps": dict.fromkeys(names(outputs), 0.0) | constants("step", outputs),
@@ -146,9 +149,9 @@ def flight_arguments(design: LpvDesign, simulation: Simulation, setup: Setup) ->
         "band": constants("band", outputs),
         "noise": constants("noise", sensors, setup.sensors + outside[: len(measured)]),
         "disturbance": histories("disturbance", simulation.disturbance, problem.controls),
-        "external": external | histories("external", PerSignal(None, simulation.external), outside),
+        "external": external | moving,
         "seed": simulation.seed,
-        "trim": design.plant.trim_point(plant),
+        "trim": design.plant.trim_point(plant, first),
         "start": signal_values("start", design.start, plant.states),
         "follows": setup.follows,
         "axes": axes,
