@@ -169,9 +169,13 @@ def is_convex_quadratic(value: Any, variables: Any) -> bool:
     return least_eigenvalue(ca.evalf(hessian).full()) > -ROUND_OFF
 
 
-def stack_rows(rows: Sequence[Row]) -> tuple[Any, Array, Array]:
-    lower, upper = np.array([(row.lower, row.upper) for row in rows], float).reshape(-1, 2).T
-    return column(row.value for row in rows), lower, upper
+def row_values(rows: Sequence[Row]) -> Any:
+    return column(row.value for row in rows)
+
+
+def row_limits(rows: Sequence[Row]) -> Array:
+    """The least values, and under them the greatest."""
+    return np.array([(row.lower, row.upper) for row in rows], float).reshape(-1, 2).T
 
 
 def span_limits(what: str, span: Span) -> tuple[float, float]:

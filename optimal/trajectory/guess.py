@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -183,8 +184,13 @@ def _inferred(model: Model, path: Path, sizes: Array) -> Array:
 
 
 def _shaken(model: Model, path: Path, sizes: Array, share: float) -> Array:
-    noise = np.random.default_rng(0).uniform(-share, share, path.values.shape)
+    noise = share * _noise(path.values.shape)
     return np.asarray(np.clip(path.values + sizes * noise, model.lower, model.upper))
+
+
+@lru_cache(maxsize=8)
+def _noise(shape: tuple[int, ...]) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, shape)
 
 
 def _typical(samples: Array) -> Array:

@@ -42,6 +42,12 @@ class InputCurve:
         return cls(mesh, plan.nodes[:, :, inputs], scheme.nodes, steps, stepped, *limits)
 
     @cached_property
+    def samples(self) -> Array:
+        """The shares of an interval at each step of a stepped input, and halfway between."""
+        count = len(self.steps) - 1
+        return np.interp(np.linspace(0, count, max(2 * count, 4) + 1), range(count + 1), self.steps)
+
+    @cached_property
     def _to_coefficients(self) -> Array:
         return np.asarray(np.linalg.inv(np.vander(self.nodes)), float)
 

@@ -34,24 +34,16 @@ class Integrator:
         self._rates = ca.Function("rates", [share, moved, data], [ca.densify(rates)])
 
     def shares(self, inputs: InputCurve) -> Array:
-        """Where an interval is sampled: at each step of a stepped input, and halfway between."""
-        if self.model.plant.sample_time:
-            return inputs.steps
-        count = len(inputs.steps) - 1
-        return np.interp(
-            np.linspace(0, count, max(2 * count, 4) + 1), range(count + 1), inputs.steps
-        )
+        """Where an interval is sampled."""
+        return inputs.steps if self.model.plant.sample_time else inputs.samples
 
     def fly(
         self, inputs: InputCurve, which: Any, starts: Array, sizes: Array, accuracy: float
     ) -> Array:
         """States and cost, as (interval, sample, signal). All must be stepped, or none."""
-        count, shares = len(which), self.shares(inputs)
-        t, h, origin = (
-            inputs.mesh[which],
-            np.diff(inputs.mesh)[which],
-            np.c_[starts, np.zeros(count)],
-        )
+        count, shares, n = len(which), self.shares(inputs), self.model.n
+        t, origin = inputs.mesh[which], np.zeros((count, n + 1))
+        h, origin[:, :n] = inputs.mesh[1:][which] - t, starts
         if self.model.plant.sample_time:
             values = np.hstack(
                 [starts, inputs.values[which, 0], np.zeros((count, self.model.slacks))]
@@ -59,17 +51,17 @@ class Integrator:
             ends = self.model.along(self.model.exact_rates, t, values)
             ends[:, -1] *= h
             return np.stack([origin, ends], axis=1)
-        fixed = np.column_stack([t, h, starts, np.tile(sizes, (count, 1))])
-        coefficients, moved = inputs.coefficients(which), np.zeros((1, origin.size))
-        stretches = [shares]
+        data, first = np.zeros((count, self._rates.numel_in(2))), 2 * n + 3
+        data[:, 0], data[:, 1], data[:, 2 : n + 2], data[:, n + 2 : first] = t, h, starts, sizes
+        moved = np.zeros((len(shares), origin.size))
         if inputs.stepped[which[0]]:
-            coefficients[:] = 0
-            stretches = [shares[i : i + 3] for i in range(0, len(shares) - 1, 2)]
-        for index, stretch in enumerate(stretches):
-            if len(stretches) > 1:
-                coefficients[:, -1] = inputs.values[which, index]
-            data = np.hstack([fixed, coefficients.reshape(count, -1)])
-            moved = np.vstack([moved, self._integrate(data, moved[-1], stretch, accuracy)[1:]])
+            for index, held in enumerate(inputs.values[which].swapaxes(0, 1)):
+                data[:, data.shape[1] - held.shape[1] :] = held
+                step = slice(2 * index, 2 * index + 3)
+                moved[step] = self._integrate(data, moved[2 * index], shares[step], accuracy)
+        else:
+            data[:, first:] = inputs.coefficients(which).reshape(count, -1)
+            moved = self._integrate(data, moved[0], shares, accuracy)
         return np.asarray(
             origin[:, None] + sizes * moved.reshape(len(shares), count, -1).swapaxes(0, 1)
         )

@@ -9,6 +9,8 @@ import casadi as ca
 from optimal.constraints import Row, norm_parts
 from plants.signals import column
 
+NORMS = {ca.OP_FABS, ca.OP_HYPOT, ca.OP_SQRT}
+
 
 @dataclass
 class Lifted:
@@ -44,17 +46,21 @@ class Lifted:
 
     def replace_norms(self, expressions: Any, signals: Any, scalars_only: bool = False) -> Any:
         """The expressions, with a slack in place of each norm that reads one of `signals`."""
+        written = ca.Function("written", ca.symvar(expressions), [expressions])
+        if not NORMS.intersection(map(written.instruction_id, range(written.n_instructions()))):
+            return expressions
         roots = list(ca.vertsplit(ca.cse(expressions)))
         rebuilt: dict[int, Any] = {}
         pending = roots.copy()
         while pending:
             node = pending[-1]
-            opaque = node.is_leaf() or node.is_call() or node.is_output()
-            operands = [] if opaque else [node.dep(i) for i in range(node.n_dep())]
-            parts = norm_parts(node)
             if node.element_hash() in rebuilt:
                 pending.pop()
-            elif parts and (len(parts) == 1 or not scalars_only) and ca.depends_on(node, signals):
+                continue
+            opaque = node.is_leaf() or node.is_call() or node.is_output()
+            operands = [] if opaque else [node.dep(i) for i in range(node.n_dep())]
+            parts = [] if opaque else norm_parts(node)
+            if parts and (len(parts) == 1 or not scalars_only) and ca.depends_on(node, signals):
                 rebuilt[node.element_hash()] = self._length(node, parts)
             elif waiting := [each for each in operands if each.element_hash() not in rebuilt]:
                 pending += waiting

@@ -13,11 +13,11 @@ from optimal.constraints import (
     Span,
     is_convex_quadratic,
     plant_constraints,
+    row_values,
     signal_bounds,
     smooth_rows,
     span_limits,
     span_text,
-    stack_rows,
 )
 from optimal.trajectory.lifting import Lifted
 from optimal.trajectory.problem import MAX_INTERVALS, TrajectoryProblem
@@ -62,7 +62,8 @@ class Model:
         lifted = Lifted()
         rates = lifted.replace_norms(exact, inputs) if lift else exact
         if lift and lift_states:
-            rates[-1] = lifted.replace_norms(rates[-1], self.x, scalars_only=True)
+            running = lifted.replace_norms(rates[-1], self.x, scalars_only=True)
+            rates = ca.vertcat(rates[:-1], running)
         slacks, self.is_length = column(lifted.slacks), np.array(lifted.is_length, bool)
         self.u = column([inputs, slacks])
         self.n, self.m, self.slacks = len(plant.states), self.u.numel(), slacks.numel()
@@ -74,8 +75,8 @@ class Model:
         self.on_inputs = np.array([ca.depends_on(r.value, self.u) for r in self.path_rows], bool)
         self.rates, self.exact_rates = self._function(rates), self._function(exact)
         self.meanings = self._function(column(lifted.meanings))
-        self.path = self._function(stack_rows(self.path_rows)[0])
-        self.final = self._function(column([final, stack_rows(self.end_rows)[0]]))
+        self.path = self._function(row_values(self.path_rows))
+        self.final = self._function(column([final, row_values(self.end_rows)]))
         self._buffers: dict[tuple[ca.Function, int], Any] = {}
         self._require_sense(final)
         self._set_bounds()
@@ -172,7 +173,7 @@ class Model:
     @cached_property
     def path_slopes(self) -> ca.Function:
         """The gradient of each path constraint in turn."""
-        return self._slopes(stack_rows(self.path_rows)[0])
+        return self._slopes(row_values(self.path_rows))
 
     def _slopes(self, values: Any) -> ca.Function:
         return self._function(ca.densify(ca.vec(ca.jacobian(values, column([self.x, self.u])).T)))

@@ -105,6 +105,7 @@ class Replayer:
         scale = np.append(sizes.signals[:n], sizes.cost)
         curve = interpolation(np.append(0, plan.scheme.nodes), self.integrator.shares(inputs))
         planned = curve @ points
+        planned[:, [0, -1]] = points[:, [0, -1]]
         if plan.scheme.held:
             unseen = np.zeros((len(every), self.model.own_rows))
             return Survey(inputs, np.zeros(len(every)), planned, target, unseen)

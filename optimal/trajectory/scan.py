@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from optimal.constraints import stack_rows
+from optimal.constraints import row_limits
 from optimal.trajectory.guess import Sizes
 from optimal.trajectory.inputs import InputCurve
 from optimal.trajectory.model import Model
@@ -26,7 +26,7 @@ class Scanner:
 
     def __init__(self, model: Model) -> None:
         self.model, rows = model, model.path_rows[: model.own_rows]
-        _, self._lower, self._upper = stack_rows(model.path_rows)
+        self._lower, self._upper = row_limits(model.path_rows)
         self._timed = ca.depends_on(model.rates(model.t, model.x, model.u), model.t)
         signals = column([model.x, model.u])
         self._narrow = [

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
-from optimal.constraints import span_text, stack_rows
+from optimal.constraints import row_limits, span_text
 from optimal.trajectory.guess import Path, Sizes, resample
 from optimal.trajectory.model import Model
 from optimal.trajectory.nlp import Answer, Block, Program, Ranges, Use
@@ -152,9 +152,9 @@ class MeshProgram:
     def _rows(self) -> Ranges:
         model, sizes, first = self.model, self.sizes, self.transcriber.first_rows
         zero = np.zeros(model.n)
-        path = np.array([*stack_rows(model.path_rows)[1:], sizes.path])
+        path = np.array([*row_limits(model.path_rows), sizes.path])
         node = np.hstack([[zero, zero, sizes.signals[: model.n]], path])
-        end = np.array([*stack_rows(model.end_rows)[1:], sizes.end])
+        end = np.array([*row_limits(model.end_rows), sizes.end])
         lower, upper, size = np.hstack([np.tile(node, len(self.shares)), end, path[:, first]])
         return Ranges(lower, upper, np.zeros_like(size), size)
 

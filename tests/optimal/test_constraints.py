@@ -2,7 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from optimal.constraints import Constraint, smooth_rows, stack_rows
+from optimal.constraints import Constraint, row_limits, row_values, smooth_rows
 from plants.signals import Signal, declare
 
 
@@ -22,7 +22,8 @@ from plants.signals import Signal, declare
 def test_rewriting_keeps_the_set_and_is_smooth_on_the_axis(expression, limits):
     (_, v), s = declare(tuple(map(Signal, "xyz")))
     constraint = Constraint("limit", expression, **limits)
-    rows, lower, upper = stack_rows(smooth_rows(constraint, s))
+    smooth = smooth_rows(constraint, s)
+    rows, (lower, upper) = row_values(smooth), row_limits(smooth)
     both = ca.Function("both", [v], [constraint.violation(s), rows])
     broken, values = (r.full().T for r in both(np.random.default_rng(0).normal(size=(3, 2000))))
     inside = ((lower <= values) & (values <= upper)).all(axis=1)

@@ -15,6 +15,7 @@ from ionctl.study import Check, Evidence, TextTable
 from optimal.trajectory.result import Trajectory
 from plants.signals import Signal
 
+COSTATE = "λ "
 METHODS = {
     "radau": "Radau collocation of degree 5. Inputs are polynomials in each interval, or short "
     "steps at a switch; straight lines between the rows of trajectory.csv approximate them.",
@@ -63,13 +64,13 @@ def trajectory_evidence(design: TrajectoryDesign, trajectory: Trajectory) -> Evi
         return [Line(time.repeat(2)[1:], values.repeat(2)[:-1]) if held else Line(time, values)]
 
     def costate(signal: Signal) -> list[Line]:
-        return [Line(time, trajectory.costate(signal.name))]
+        return [Line(time, trajectory.costate(signal.name.removeprefix(COSTATE)))]
 
     meaning = "How the cost still to come changes with each state, in SI."
     plots = [
         *_plots("States", "As planned, and as the inputs fly.", states, state),
         *_plots("Inputs", "As replayed.", trajectory.inputs, given),
-        *_plots("Costates", meaning, [Signal(s.name) for s in states], costate),
+        *_plots("Costates", meaning, [Signal(COSTATE + s.name) for s in states], costate),
     ]
     if trajectory.refined:
         edges, widths = trajectory.mesh.repeat(2)[1:-1], np.diff(trajectory.mesh).repeat(2)
