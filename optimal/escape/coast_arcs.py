@@ -12,8 +12,8 @@ from optimal.escape.pointing import acceleration_ratio, require_few_revolutions,
 from optimal.escape.schedule import CoastingEscape, Units, checked_schedule
 from optimal.escape.search import ROUNDS, Search
 from optimal.escape.shooter import COARSE, EXACT, FINE
-from optimal.escape.trial import Goal, Trial
-from optimal.escape.workers import run_jobs, worker_count
+from optimal.escape.trial import Goal, Trial, shoot_all
+from optimal.escape.workers import Crew, worker_count
 from plants.bodies import EARTH, Body
 from plants.errors import InputError, NoSolutionError
 from plants.propulsion.staged import StagedPropulsion
@@ -23,6 +23,8 @@ MAX_DEADLINES = 100
 MAX_SEARCHED_REVOLUTIONS = 20_000
 MAX_SLACK = 1000
 MAX_EFFORT = 100
+# For each deadline and unit of effort: few rounds have more jobs than this.
+MOST_WORKERS_EACH = 4
 # A guess that never coasts.
 CONTINUOUS = np.array([-50.0, 0.0, 0.0])
 # Beyond this slack the orbits are so eccentric that the search needs the finer integrator.
@@ -135,18 +137,18 @@ def coast_arcs(
     given, quickest = np.ravel(deadlines).astype(float).tolist(), _continuous(problem)
     times = sorted(set(given))
     searches = [_search(problem, time / units.time, quickest, seed, effort) for time in times]
-    count, report = worker_count(workers), progress or (lambda share: None)
-    for index, kind in enumerate(ROUNDS):
-        jobs = [(search, job) for search in searches for job in search.jobs(kind)]
-        for done, trials in enumerate(run_jobs([job for _, job in jobs], count)):
-            jobs[done][0].accept(trials)
-            report(SHARES[:index].sum() + SHARES[index] * (done + 1) / len(jobs))
     goals = [Goal(problem, quickest.time * 1.01, EXACT), *(search.goal for search in searches)]
-    finalists = [[quickest], *(search.finalists() for search in searches)]
-    checks = [
-        partial(checked_schedule, *pair, units) for pair in zip(goals, finalists, strict=True)
-    ]
-    continuous, *found = run_jobs(checks, count)
+    report = progress or (lambda share: None)
+    count = min(worker_count(workers), MOST_WORKERS_EACH * effort * len(times))
+    with Crew(count, partial(shoot_all, goals[-1], [CONTINUOUS])) as crew:
+        for index, kind in enumerate(ROUNDS):
+            jobs = [(search, job) for search in searches for job in search.jobs(kind)]
+            for done, trials in enumerate(crew.run([job for _, job in jobs])):
+                jobs[done][0].accept(trials)
+                report(SHARES[:index].sum() + SHARES[index] * (done + 1) / len(jobs))
+        finalists = [[quickest], *(search.finalists() for search in searches)]
+        pairs = zip(goals, finalists, strict=True)
+        continuous, *found = crew.run([partial(checked_schedule, *pair, units) for pair in pairs])
     if continuous is None:
         raise NoSolutionError("even continuous thrust fails its replay; check the design's units")
     report(1.0)

@@ -11,16 +11,20 @@ from functools import partial
 
 import numpy as np
 
+from optimal.escape.first_coast import first_coasts
 from optimal.escape.trial import Goal, Trial, polish, shoot_all
 from optimal.escape.walk import guess_at, place_of, walk
 from plants.validate import Array
 
 # The rounds after the first descent are skipped once the best trial is an extremal.
-ROUNDS = ("draw", "draw", "draw", "descend", "draw", "descend", "draw", "descend")
+ROUNDS = ("open", "draw", "draw", "descend", "draw", "descend", "draw", "descend")
 EXTREMAL = 0.02
 FIRST_DRAW, DRAW, DESCENTS = 96, 48, 2
 GUESSES_A_JOB = 12
 ELITE = 8
+TIGHT_SLACK, WIDE_SLACK = 1.1, 2.5
+# Of the extremals of a long spiral, followed from a slack of 2 to one of 6.
+USUAL_RHO, USUAL_MARGIN = 0.06, 0.19
 
 
 class Search:
@@ -49,9 +53,22 @@ class Search:
         # The fewer the revolutions, the further phi strays from its usual value.
         scatter = min(0.1 + 60 * self.goal.problem.thrust, 0.6)
         turns = self.generator.normal(self.generator.choice([-1, 1], len(places)), scatter)
+        return self._shots(places, turns) + (self._openings() if kind == "open" else [])
+
+    def _shots(self, places: Array, turns: Array) -> list[Callable[[], list[Trial]]]:
         guesses = list(map(guess_at, places, turns))
         starts = range(0, len(guesses), GUESSES_A_JOB)
         return [partial(shoot_all, self.goal, guesses[i : i + GUESSES_A_JOB]) for i in starts]
+
+    def _openings(self) -> list[Callable[[], list[Trial]]]:
+        """Where the optimum usually is, for the slacks at which random guesses seldom find it."""
+        if self.slack < TIGHT_SLACK:
+            return [partial(first_coasts, self.goal)]
+        if self.slack < WIDE_SLACK:
+            return []
+        usual = np.log([USUAL_RHO * (self.slack - 1) ** 0.75, USUAL_MARGIN])
+        places = self.generator.normal(usual, [0.2, 0.1], (DRAW * self.effort, 2))
+        return self._shots(places, self.generator.choice([-1.0, 1.0], len(places)))
 
     def accept(self, trials: list[Trial]) -> None:
         """Guesses that never coast are dropped: all fly one escape, and would crowd the rest."""

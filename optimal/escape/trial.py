@@ -72,14 +72,16 @@ class Goal:
     def merit(self, trial: Trial) -> float:
         """Lower for a trial that should need less propellant once it is moved to the deadline.
 
-        The propellant beyond that of one impulse falls about as the square root of the time.
+        The propellant beyond that of one impulse falls about as the square root of the time, and
+        nearly as its inverse once the thrust is on for only a small share of it.
         """
         if trial.time == math.inf:
             return math.inf
         impulsive = -math.expm1((1 - math.sqrt(2)) / self.problem.exhaust_speed)
         excess = math.log(max(trial.propellant - impulsive, 1e-9 * impulsive))
         late = math.log(trial.time / self.deadline)
-        return excess + late / 2 + late**2
+        power = min(max(0.3 + 0.15 * self.deadline * self.problem.thrust, 0.5), 1.0)
+        return excess + power * late + late**2
 
 
 @lru_cache(maxsize=16)

@@ -1,4 +1,7 @@
 import math
+import os
+import time
+from functools import partial
 
 import casadi as ca
 import joblib
@@ -12,8 +15,9 @@ from optimal.escape.coast_arcs import coast_arcs
 from optimal.escape.elements import in_elements
 from optimal.escape.extremal import FIRING, TIME, UnitEscape, derive, start_point
 from optimal.escape.pointing import fly_to_escape
-from optimal.escape.shooter import EXACT, Shooter
-from optimal.escape.workers import worker_count
+from optimal.escape.shooter import COARSE, EXACT, Shooter
+from optimal.escape.trial import Goal, polish
+from optimal.escape.workers import Crew, worker_count
 from optimal.trajectory.problem import TrajectoryProblem, Transcription
 from optimal.trajectory.solve import optimise_trajectory
 from plants import InputError, NoSolutionError
@@ -119,6 +123,30 @@ def test_deadlines_keep_their_order_and_the_front_falls(short_front):
 def test_the_answer_does_not_depend_on_the_workers(short_front):
     parallel = coast_arcs(*SHORT, 11 * DAY, workers=2)
     assert np.array_equal(parallel.escapes[0].burns, short_front.escapes[1].burns)
+
+
+def test_a_crew_shares_its_jobs_and_rounds_alike_in_every_process():
+    goal = Goal(PROBLEM, 200.0, COARSE)
+
+    def job():
+        time.sleep(0.05)
+        return os.getpid(), polish(goal, goal.shoot(np.array([-2.5, 1.5, 0.9])), 3).guess.tobytes()
+
+    with Crew(2, job) as crew:
+        rounds = (set(crew.run([job] * 4)) for _ in range(1000))
+        shared = next(results for results in rounds if len(results) > 1)
+        assert len({guess for _, guess in shared}) == 1
+        with pytest.raises(ZeroDivisionError):
+            list(crew.run([job, partial(divmod, 1, 0)]))
+
+
+def test_a_deadline_just_over_the_quickest_saves_what_direct_transcription_does():
+    deadline = 1.004 * fly_to_escape(*SHORT).time
+    front, direct = coast_arcs(*SHORT, deadline, workers=1), transcribe(*SHORT, deadline)
+    saving, other = (
+        front.continuous.propellant - kg for kg in (front.escapes[0].propellant, direct)
+    )
+    assert saving == approx(other, rel=0.05)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

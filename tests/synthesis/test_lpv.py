@@ -5,6 +5,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.linalg
+import slycot
 
 from plants import Axis, GriddedSystem, InputError, NoSolutionError, linear_system, to_control
 from plants.maglev import maglev
@@ -333,7 +334,7 @@ def test_fast_and_slow_modes_mixed_in_every_state_widen_the_back_off_once_at_mos
     B, C = random.normal(size=(4, 3)) * [1, 0, 1], random.normal(size=(3, 4)) * [[1], [0], [1]]
     D, T = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0.0]]), random.normal(size=(4, 4))
     # What slycot's controller achieves in modal coordinates; the gamma that it claims may be less.
-    achieved = ct.linfnorm(ct.hinfsyn(ct.ss(A, B, C, D), 1, 1)[1])[0]
+    achieved = ct.linfnorm(ct.ss(*slycot.sb10ad(4, 3, 3, 1, 1, 1e4, A, B, C, D, job=1)[5:9]))[0]
     plant = linear_system(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, D)
     design = synthesise_lpv(plant, [plant.inputs[-1].name], [plant.outputs[-1].name])
     assert frozen_norm(design) <= design.gamma <= 1.1 * achieved
