@@ -13,6 +13,8 @@ from plants.propulsion.risk import LifetimeRisk, delta_v_distribution, sample_de
 from plants.propulsion.stack import Stack, burn_delta_v, lifetimes, stack_delta_v, starting_masses
 from plants.validate import Array, require_non_negative, require_positive
 
+MOST_DEVIATIONS = 6
+
 
 @dataclass(frozen=True)
 class Degradation:
@@ -53,6 +55,17 @@ class Degradation:
                 f"before stage {self.stage}, not {len(earlier)}"
             )
         return [*earlier, self.after] + [0.0] * (len(stack) - self.stage)
+
+    def require_possible(self, stack: Stack, risk: LifetimeRisk) -> None:
+        """Refuse a history that the distribution of lifetimes rules out."""
+        longest = lifetimes(stack) + MOST_DEVIATIONS * risk.lifetime_deviation
+        for index in np.flatnonzero(self.firing_times(stack) > longest)[:1]:
+            key = "after" if index + 1 == self.stage else "earlier_firing_times"
+            raise InputError(
+                f"{key} has stage {index + 1} fire for over {longest[index] / 3600:.5g} h, which "
+                f"is {MOST_DEVIATIONS} deviations past its lifetime; count from that stage's own "
+                "start, or raise lifetime_deviation"
+            )
 
 
 @dataclass(frozen=True)
@@ -95,6 +108,7 @@ def hold_or_eject(
 ) -> HoldDecision:
     """Decide for a mission of `delta_v` in all. The weak stage keeps its specific impulse."""
     require_positive(delta_v=delta_v)
+    fault.require_possible(stack, risk)
     future = _Future(mass, stack, delta_v, fault, risk)
     ejected, fired_out = future.success(0.0), future.success(future.remaining_life)
     action: Literal["eject", "hold", "fire out"] = "eject"

@@ -179,8 +179,15 @@ def _fewest_stages(
 def _require_lighter(mass: float, stack: Stack, geometry: StackGeometry) -> None:
     weights = np.cumsum([stage.stage_wet_mass() for stage in stack]) + geometry.power_unit_mass
     held = int((weights < mass).sum())
+    if not held:
+        propellant = stack[0].stage_wet_mass() - stack[0].stage_mass
+        raise NoSolutionError(
+            f"the spacecraft's {mass:g} kg holds no stage, so 0 m/s is attainable: the first, with "
+            f"its {propellant:.4g} kg of propellant and the power unit, weighs {weights[0]:.4g} "
+            "kg. Check thrust, stage_lifetime and stage_mass; a bare number is in SI"
+        )
     if held < len(stack):
-        attainable = stack_delta_v(mass, stack[:held]) if held else 0.0
+        attainable = stack_delta_v(mass, stack[:held])
         raise NoSolutionError(
             f"the stack and its power unit weigh {weights[-1]:.4g} kg, which leaves nothing of "
             f"the spacecraft's {mass:g} kg. That holds {held} of these stages, for "

@@ -84,6 +84,15 @@ def test_degraded_example_reports_the_figures_of_the_thesis(example_output):
     assert metrics["success_if_ejected"] == approx(0.729, abs=1.5e-3)
 
 
+def test_a_stack_that_misses_the_chosen_probability_is_pointed_out(examples, tmp_path):
+    # Eight stages have half a stage in hand, and their lifetimes' sum varies by 7%.
+    risk = {"lifetime_deviation": "100 h", "success_probability": 0.99, "samples": 10_000}
+    for stages, short in ((8, True), (9, False)):
+        design = load_design(examples["escape-sizing"], {"risk": risk, "propulsion.stages": stages})
+        run_design(design, tmp_path / "out")
+        assert ("Set propulsion.stages to 9" in (tmp_path / "out/report.html").read_text()) == short
+
+
 def test_inline_targets_mark_those_out_of_reach_and_stay_text(examples, tmp_path):
     rows = [
         {"name": "=1+1 <b>", "delta_v": "1 km/s", "magnitude": 20, "albedo": 0.25},
@@ -115,7 +124,7 @@ def test_solution_survives_pickling(examples):
         ("escape-sizing", "mission.extra_delta_v=20 km/s", 3, "holds 17 stages"),
         ("escape-sizing", "propulsion.stages=30", 3, "holds 17 of these stages"),
         ("escape-sizing", "propulsion.stages=3", 3, "give at most"),
-        ("escape-sizing", "spacecraft.mass=300 g", 3, "holds 0 of these"),
+        ("escape-sizing", "spacecraft.mass=300 g", 3, "holds no stage"),
         ("escape-sizing", "spacecraft.volume=1 U", 1, "Fit"),
         ("escape-sizing", "mission.delta_v=2 km/s", 2, "not delta_v and escape_from"),
         ("escape-sizing", "mission.escape_from=500 km", 2, "mission.escape_from"),
@@ -123,6 +132,7 @@ def test_solution_survives_pickling(examples):
         ("escape-sizing", "geometry.tanks=20", 2, "geometry.base_area"),
         ("escape-sizing", "targets.file=absent.csv", 2, "absent.csv"),
         ("degraded-stage", "degraded.stage=6", 2, "degraded.stage"),
+        ("degraded-stage", "degraded.after=900 h", 2, "degraded.after"),
         ("degraded-stage", "degraded.thrust_share=75", 2, "degraded.thrust_share"),
         ("degraded-stage", "risk.success_probability=99.9", 2, "risk.success_probability"),
         ("degraded-stage", "risk.samples=100", 2, "risk.samples"),

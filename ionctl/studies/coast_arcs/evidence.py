@@ -41,9 +41,7 @@ def coast_evidence(design: CoastArcsDesign, front: Front) -> Evidence:
         "schedules.csv": _schedule_csv(front.escapes, thrust),
         "trajectory.csv": _trajectory_csv(front.escapes[-1], thrust),
     }
-    return Evidence(
-        [*plots[:2], _front_plot(front), *plots[2:]], [_table(front)], ASSUMPTIONS, files
-    )
+    return Evidence([*plots, _front_plot(front)], [_table(front)], ASSUMPTIONS, files)
 
 
 def _front_plot(front: Front) -> Plot:

@@ -37,6 +37,7 @@ METRICS = {
     "hold_survival": Metric("", "The chance that the degraded stage lasts for hold_time"),
     "success_if_ejected": Metric("", "The mission's chance if it is ejected at once"),
     "success_if_held": Metric("", "The mission's chance if it is held, and lasts"),
+    "success_if_fired_out": Metric("", "The mission's chance if it is fired until it dies"),
     "fusing_metric": Metric("", "The wire's energy to melt, per load and length (Eq. 2.1)"),
     "wire_load": Metric("N", "Held by one wire"),
     "fusing_energy": Metric("J", "To melt one wire, with no losses"),
@@ -54,7 +55,7 @@ def check(design: StagingDesign) -> None:
         if not design.risk:
             raise InputError("degraded: it needs [risk], with the lifetime_deviation")
         with blame("degraded", design.degraded):
-            design.degraded.build().firing_times(sizing.stack)
+            design.degraded.build().require_possible(sizing.stack, design.risk.build())
     if design.release:
         design.release.build()
         if not all(stage.stage_wet_mass() for stage in sizing.stack):
@@ -115,6 +116,7 @@ def _risk_metrics(solution: Solution) -> dict[str, float]:
         metrics["hold_survival"] = decision.exact.survival
         metrics["success_if_ejected"] = decision.success_if_ejected
         metrics["success_if_held"] = decision.exact.success
+        metrics["success_if_fired_out"] = decision.success_if_fired_out
     return metrics
 
 

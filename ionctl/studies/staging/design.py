@@ -56,7 +56,8 @@ class Risk(Table):
     lifetime_deviation: Duration
     """The standard deviation."""
     success_probability: PositiveRatio = THREE_SIGMA
-    """To size for, and to hold a degraded stage for. The default is three standard deviations."""
+    """For `stages_for_success`, and to hold a degraded stage for. The default is three standard
+    deviations."""
     samples: int = 1_000_000
     seed: int = 0
 
