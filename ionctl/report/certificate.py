@@ -125,12 +125,18 @@ def frozen_response_plot(result: L2Gain) -> Plot:
     )
 
 
-def gamma_assumptions(result: L2Gain) -> list[str]:
+def gamma_assumptions(result: L2Gain, back_off: float) -> list[str]:
     system = result.problem.system
     notes = [
         "The gain is that of the plant linearised at its trim, starting from rest, with signals in "
         "SI. It leaves saturation out."
     ]
+    if result.gamma > 1.1 * back_off * result.gamma_grid:
+        notes.append(
+            f"gamma is {result.gamma / result.gamma_grid:.3g} times gamma_grid, well over the "
+            "back-off. Either the grid as given misses the worst case, or round-off stood in the "
+            "way. The bound holds, but may be loose."
+        )
     if system.trim_follows:
         notes.append(
             f"The trim follows {', '.join(system.trim_follows)}. Its own motion pushes on the "

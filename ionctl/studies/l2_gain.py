@@ -71,7 +71,8 @@ def evaluate(design: L2GainDesign, solution: Solution, progress: Progress) -> Ou
     def evidence() -> Evidence:
         plots = [*gamma_plots(result), frozen_response_plot(result)]
         plant, system = gridded_plant(design.plant, design.define, design.schedule)
-        notes = trim_notes(design.plant, plant, system.axes) + gamma_assumptions(result)
+        notes = trim_notes(design.plant, plant, system.axes)
+        notes += gamma_assumptions(result, design.analysis.back_off)
         return Evidence(plots, [gamma_table(result)], notes)
 
     return Outcome(gamma_metrics(result, independent), gamma_checks(result, independent), evidence)

@@ -23,8 +23,6 @@ from synthesis.lpv.stack import Stack, block, identities
 MAX_COEFFICIENTS = 12_000_000
 # On the mean eigenvalue of X and of Y. Many optima are only approached as these grow for ever.
 SIZE_BOUND = 1e4
-# The same, in a frame in which an earlier solution is the identity.
-FRAMED_SIZE_BOUND = 100.0
 # Coupling beyond this slows the controller's poles no further.
 MOST_COUPLING = 4.0
 
@@ -68,6 +66,7 @@ class Lmis:
     values: Array
     states: int
     frames: dict[str, Array] = field(default_factory=dict)
+    size_bound: float = SIZE_BOUND
 
     def frame(self, name: str) -> Array:
         return self.frames.get(name, np.eye(self.states))
@@ -163,6 +162,15 @@ def _coefficients(inequality: Inequality) -> Any:
     )
 
 
+def _orthogonaliser(coefficients: Any) -> Array:
+    """The change of variables that makes these columns, over an identity, orthonormal.
+
+    In a frame some blends of the entries weigh millions of times more than others.
+    """
+    stacked = np.vstack([coefficients.toarray(), np.eye(coefficients.shape[1])])
+    return np.asarray(np.linalg.inv(np.linalg.qr(stacked, mode="r")))
+
+
 def formulate(lmis: Lmis, gamma: float | None = None) -> tuple[Any, Any, dict[str, Any]]:
     """The cvxpy problem, its gamma and its unknowns.
 
@@ -173,7 +181,12 @@ def formulate(lmis: Lmis, gamma: float | None = None) -> tuple[Any, Any, dict[st
 
     n, (count, functions) = lmis.states, lmis.values.shape
     units = _symmetric_units(n)
-    unknowns = {name: cp.Variable(functions * len(units)) for name in lmis.inequalities}
+    unknowns: dict[str, Any] = {
+        name: cp.Variable(functions * len(units)) for name in lmis.inequalities
+    }
+    coefficients = {name: _coefficients(one) for name, one in lmis.inequalities.items()}
+    for name in lmis.frames:
+        unknowns[name] = _orthogonaliser(coefficients[name]) @ unknowns[name]
     level = cp.Variable() if gamma is None else cp.Constant(gamma)
     room = cp.Constant(0.0) if gamma is None else cp.Variable()
     coupled, constraints = len(unknowns) == 2, []
@@ -181,16 +194,16 @@ def formulate(lmis: Lmis, gamma: float | None = None) -> tuple[Any, Any, dict[st
     def semidefinite(flat: Any, size: int) -> Any:
         return cp.reshape(flat, (flat.size // size**2, size, size), order="C") >> 0
 
-    bound = FRAMED_SIZE_BOUND if lmis.frames else SIZE_BOUND
-    traces = np.kron(lmis.values, np.trace(units, axis1=1, axis2=2)) / (n * bound)
     for name, one in lmis.inequalities.items():
         blocks, size, _ = one.constant.shape
         flat = (
-            level * one.weight.ravel() - one.constant.ravel() - _coefficients(one) @ unknowns[name]
+            level * one.weight.ravel() - one.constant.ravel() - coefficients[name] @ unknowns[name]
         )
         if "Y" not in unknowns:
             flat -= room * identities(blocks, size).ravel()
-        constraints += [semidefinite(flat, size), traces @ unknowns[name] <= 1]
+        traces = np.trace(lmis.frame(name) @ units @ lmis.frame(name).T, axis1=1, axis2=2)
+        sizes = np.kron(lmis.values, traces) / (n * lmis.size_bound)
+        constraints += [semidefinite(flat, size), sizes @ unknowns[name] <= 1]
     size, eye = n * len(unknowns), identities(count, n)
     if coupled:
         link = eye @ np.linalg.inv(lmis.frame("Y").T @ lmis.frame("X"))

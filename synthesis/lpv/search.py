@@ -128,11 +128,13 @@ class _Search:
     def sharpen(self, optimum: _Optimum, points: Array, rough: Solution) -> _Optimum | None:
         """The least gamma again, with the LMIs rescaled about a rough solution."""
         lmis = recentred(assemble(self.problem, optimum.scaling, optimum.basis, points), rough)
-        solution = solve(lmis, self.deadline)
-        self._tick()
-        if solution is None or solution.gamma <= 0:
-            return None
-        return replace(optimum, lmis=lmis, solution=solution)
+        # Only the first solver's error may have let it keep to the usual bound on size.
+        for bounded in (lmis, replace(lmis, size_bound=100 * lmis.size_bound)):
+            solution = solve(bounded, self.deadline)
+            self._tick()
+            if solution and solution.gamma > 0:
+                return replace(optimum, lmis=bounded, solution=solution)
+        return None
 
     def with_basis(self, scalings: list[Scaling], basis: Functions) -> Found | None:
         """The best over the scalings. Blended states are tried if round-off has cost anything."""

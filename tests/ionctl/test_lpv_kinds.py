@@ -161,6 +161,16 @@ def test_the_report_warns_of_what_the_certificate_leaves_out(tmp_path):
     assert "k leaves its range, and k moves faster than its rate" in report
 
 
+def test_the_report_says_when_the_given_grid_flatters(tmp_path):
+    (tmp_path / "lag.toml").write_text(
+        'kind = "l2-gain"\nplant = { numerator = [1], denominator = [1, "0.5 + p^2"] }\n'
+        "schedule.p = { values = [-1, 1] }"
+    )
+    result = run_design(load_design(tmp_path / "lag.toml"), tmp_path / "out")
+    assert result.metrics["gamma"] == pytest.approx(2, rel=5e-3)
+    assert "times gamma_grid" in (tmp_path / "out/report.html").read_text()
+
+
 def test_state_feedback_exports_k_and_passes_the_second_analysis(tmp_path, self_test):
     (tmp_path / "gust.toml").write_text(GUST)
     result = run_design(load_design(tmp_path / "gust.toml"), tmp_path / "out")

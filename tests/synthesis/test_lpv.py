@@ -328,7 +328,7 @@ def test_a_hidden_unstable_mode_is_named(B, C, words):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_fast_and_slow_modes_mixed_in_every_state_widen_the_back_off_once_at_most(seed):
+def test_fast_and_slow_modes_mixed_in_every_state_cost_only_the_back_off(seed):
     random = np.random.default_rng(seed)
     A = scipy.linalg.block_diag([[0, 80], [-80, -1]], [[0, 0.02], [-0.02, 1e-3]])
     B, C = random.normal(size=(4, 3)) * [1, 0, 1], random.normal(size=(3, 4)) * [[1], [0], [1]]
@@ -337,4 +337,4 @@ def test_fast_and_slow_modes_mixed_in_every_state_widen_the_back_off_once_at_mos
     achieved = ct.linfnorm(ct.ss(*slycot.sb10ad(4, 3, 3, 1, 1, 1e4, A, B, C, D, job=1)[5:9]))[0]
     plant = linear_system(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, D)
     design = synthesise_lpv(plant, [plant.inputs[-1].name], [plant.outputs[-1].name])
-    assert frozen_norm(design) <= design.gamma <= 1.1 * achieved
+    assert frozen_norm(design) <= design.gamma <= 1.055 * achieved

@@ -64,8 +64,8 @@ def gather(
         plots = _slew_plots(flights, setup, arguments) + plots
         kept = [n for n in names(slew.flight.signals) if not n.startswith(TALLY) and n != STARTED]
         files |= flight_files(slew.flight, kept)
-    notes = warnings + gamma_assumptions(controller) + _assumptions(setup, solution)
-    return Evidence(plots, tables, notes, files)
+    notes = warnings + gamma_assumptions(controller, design.synthesis.back_off)
+    return Evidence(plots, tables, notes + _assumptions(setup, solution), files)
 
 
 def _beyond_schedule(system: LpvSystem, arguments: dict[str, Any], period: float) -> list[str]:
