@@ -47,7 +47,8 @@ class Slew:
     impulse
         The integral of the commands' magnitudes, summed.
     diverged
-        Whether it ran away, or ends with errors larger than its step.
+        Whether it ran away, ends with errors larger than its step, or has an error that triples
+        in each quarter of the flight.
     """
 
     flight: Flight
@@ -207,6 +208,13 @@ def _monitors(
     )
 
 
+def _keeps_growing(flight: Flight, error: str) -> bool:
+    """No cubic in time triples in the last quarter, and a late disturbance makes only one jump."""
+    sizes = np.abs(flight.envelope(error)).max(axis=0)
+    peaks = np.array([quarter.max(initial=0.0) for quarter in np.array_split(sizes, 4)])
+    return bool(peaks[0] > 0 and (peaks[1:] > 3 * peaks[:-1]).all())
+
+
 def _measured(
     flight: Flight,
     plant: Plant,
@@ -223,6 +231,7 @@ def _measured(
     moved = {name: step for name, step in steps.items() if step}
     passed = [np.max(-np.array(flight.envelope(errors[n])) / step) for n, step in moved.items()]
     adrift = any(flight.peak(errors[n], 0.75 * duration) > 1.5 * abs(s) for n, s in moved.items())
+    adrift |= any(_keeps_growing(flight, error) for error in errors.values())
     stopped = math.inf if flight.stopped_by else 0.0
     return Slew(
         flight,

@@ -171,6 +171,21 @@ def test_the_report_says_when_the_given_grid_flatters(tmp_path):
     assert "times gamma_grid" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.parametrize(
+    ("text", "changes", "passes"),
+    [
+        (BALL, {"bounds.i.max": 0.55}, False),
+        (GUST, {"bounds.u": {"min": -0.1, "max": 0.1}}, False),
+        (GUST, {"start.h": 0, "simulation.disturbance": "t^3"}, True),
+        (GUST, {"start.h": 0, "simulation.disturbance": "tanh(50 * (t - 19)) + 1"}, True),
+    ],
+    ids=["falls", "runs away", "is pushed ever harder", "is pushed late"],
+)
+def test_a_flight_with_no_step_fails_if_it_diverges(text, changes, passes, tmp_path):
+    (tmp_path / "design.toml").write_text(text)
+    assert run_design(load_design(tmp_path / "design.toml", changes)).passed == passes
+
+
 def test_state_feedback_exports_k_and_passes_the_second_analysis(tmp_path, self_test):
     (tmp_path / "gust.toml").write_text(GUST)
     result = run_design(load_design(tmp_path / "gust.toml"), tmp_path / "out")

@@ -1,8 +1,10 @@
 """Kind `lpv`: a scheduled controller with a certified induced L2 gain."""
 
+from collections.abc import Iterable, Sequence
+
 from ionctl.design.lpv import naming, solver_keys
 from ionctl.report.certificate import GAMMA_METRICS, gamma_checks, gamma_metrics
-from ionctl.report.flight import flight_check
+from ionctl.report.flight import flight_check, growth_check
 from ionctl.report.margins import MARGIN_METRICS, margin_metrics, stability_check
 from ionctl.studies.lpv.design import LpvDesign
 from ionctl.studies.lpv.evidence import gather
@@ -10,10 +12,11 @@ from ionctl.studies.lpv.solution import Solution
 from ionctl.studies.lpv.wiring import flight_arguments, set_up
 from ionctl.study import Check, Metric, Outcome, Progress
 from plants.errors import InputError
+from plants.limits import Limit
 from plants.signals import Signals, time_integral_unit
 from synthesis.lpv.design import solve_problem
 from synthesis.lpv.law import lpv_law
-from synthesis.lpv.slew import Slew, fly_slew
+from synthesis.lpv.slew import Slew, error_history, fly_slew
 from synthesis.lpv.tabulate import tabulate_lpv
 from synthesis.state_feedback import table_margins
 
@@ -97,7 +100,7 @@ def evaluate(design: LpvDesign, solution: Solution, progress: Progress) -> Outco
             del metrics["overshoot"]
             if not arguments["band"]:
                 del metrics["settling_time"]
-        checks.append(_slew_check(slew))
+        checks += _slew_checks(slew, arguments["steps"], setup.plant.limits)
         error = _shared_unit(tuple(s for s in setup.plant.outputs if s.name in arguments["steps"]))
         control = _shared_unit(setup.problem.controls)
         units = {"steady_rms": error, "final_error": error, "peak_input": control}
@@ -109,8 +112,14 @@ def _shared_unit(signals: Signals) -> str:
     return signals[0].unit if len({signal.unit for signal in signals}) == 1 else ""
 
 
-def _slew_check(slew: Slew) -> Check:
-    if slew.diverged and not slew.flight.stopped_by:
-        detail = "it diverged: in the last quarter of the flight, the error is well over the step."
-        return Check("Nonlinear flight", False, detail)
-    return flight_check(slew.flight)
+def _slew_checks(slew: Slew, outputs: Iterable[str], limits: Sequence[Limit]) -> list[Check]:
+    flight = slew.flight
+    if slew.diverged and not flight.stopped_by:
+        detail = (
+            "it diverged: in the last quarter of the flight, the error is well over the step or "
+            "still multiplying."
+        )
+        return [Check("Nonlinear flight", False, detail)]
+    errors = (abs(flight[error_history(slew, name)]) for name in outputs)
+    growing = [check for error in errors for check in growth_check(flight, error, limits)]
+    return [flight_check(flight), *growing[:1]]
