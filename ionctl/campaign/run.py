@@ -9,7 +9,7 @@ from joblib import cpu_count
 from ionctl.campaign.evidence import campaign_evidence
 from ionctl.campaign.journal import Journal, fingerprint
 from ionctl.campaign.plan import Plan, check_variations
-from ionctl.campaign.sample import Sample, fly_sample, is_truth, one_thread, pickle_solution
+from ionctl.campaign.sample import Sample, fly_sample, is_truth, pickle_solution
 from ionctl.campaign.statistics import Columns, lower_bound, rated, worst_sample
 from ionctl.campaign.workers import run_locally, run_on_cluster
 from ionctl.design.tables import Design
@@ -17,6 +17,7 @@ from ionctl.output import write_output
 from ionctl.result import Result, judge
 from ionctl.study import Check, Evidence, Metric, Outcome, Progress, study_for
 from plants.errors import NoSolutionError
+from plants.threads import one_thread
 
 METRICS = {
     "samples": Metric("", "Samples in the campaign"),

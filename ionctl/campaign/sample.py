@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import casadi as ca
 import cloudpickle
-from threadpoolctl import ThreadpoolController
 
 from ionctl import __version__
 from ionctl.design.load import validate, with_values
@@ -18,6 +17,7 @@ from ionctl.design.tables import Design
 from ionctl.result import judge
 from ionctl.study import Outcome, Progress, no_progress, study_for
 from plants.errors import InputError, NoSolutionError
+from plants.threads import one_thread
 
 # CasADi's symbols are not safe across threads, which a cluster's workers may have.
 ONE_AT_A_TIME = threading.Lock()
@@ -99,15 +99,3 @@ def run_sample(sample: Sample) -> Row:
         return Row(sample.index, "passed", "", metrics)
     checked = all(check.passed for check in result.checks)
     return Row(sample.index, "missed" if checked else "failed", result.shortfall, metrics)
-
-
-def one_thread() -> Any:
-    """Threaded linear algebra rounds differently for each count of threads."""
-    return _thread_pools().limit(limits=1)
-
-
-@lru_cache(maxsize=1)
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its library must be loaded to be found)
-
-    return ThreadpoolController()

@@ -1,6 +1,7 @@
 """[plant] from a .mat, .npz or .json file."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +87,11 @@ def _plant_variables(path: Path) -> dict[str, Any]:
 def _file_axes(axes: Sequence[Axis], variables: dict[str, Any]) -> tuple[Axis, ...]:
     if not axes:
         raise InputError("its matrices are gridded; add a [schedule.NAME] table for each axis")
+    claimed = {*"ABCDEabcde", *(axis.name for axis in axes)}
+    others = {name: value for name, value in variables.items() if name not in claimed}
+    for axis in axes:
+        if axis.name not in variables:
+            _refuse_other_breakpoints(axis, others)
     own = tuple(Axis(a.name, variables.get(a.name, a.values), a.unit) for a in axes)
     for wanted, stored in zip(axes, own, strict=True):
         slack = 1e-6 * np.abs(stored.values).max()
@@ -98,6 +104,23 @@ def _file_axes(axes: Sequence[Axis], variables: dict[str, Any]) -> tuple[Axis, .
                 "keep the schedule within that"
             )
     return own
+
+
+def _refuse_other_breakpoints(axis: Axis, variables: dict[str, Any]) -> None:
+    """Breakpoints under another name would be passed over, and the matrices put at wrong places."""
+    vectors = {}
+    for name, value in variables.items():
+        with suppress(InputError):
+            vector = finite_array(name, value).ravel()
+            steps = np.diff(vector)
+            if len(vector) == len(axis) > 1 and ((steps > 0).all() or (steps < 0).all()):
+                vectors[name] = vector
+    if vectors and not any(np.allclose(v, axis.values, 1e-6, 0) for v in vectors.values()):
+        name = next(iter(vectors))
+        raise InputError(
+            f"it has no vector '{axis.name}', and its '{name}' looks like breakpoints that differ "
+            f"from the schedule's; name the table [schedule.{name}], or save a vector '{axis.name}'"
+        )
 
 
 def _by_point(name: str, matrix: Any, axes: Sequence[Axis]) -> list[Any]:

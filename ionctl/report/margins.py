@@ -1,6 +1,7 @@
 """Margins as metrics, a check, a table and a plot."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,12 +36,14 @@ def stability_check(margins: Margins) -> Check:
     return Check("Linear stability", margins.stable, detail)
 
 
-def margin_table(margins: Margins) -> TextTable:
-    rows = []
+def margin_table(margins: Margins, axes: Sequence[Axis]) -> TextTable:
+    rows, units = [], {axis.name: axis.unit for axis in axes}
     for name, metric in MARGIN_METRICS.items():
         margin = getattr(margins, name.removesuffix("_margin"))
         label = name.replace("_", " ").capitalize()
-        rows.append([label, readable(margin.value, metric.unit or ""), margin.place])
+        point = [f"{n} = {readable(v, units.get(n, ''))}" for n, v in margin.point.items()]
+        place = ", ".join(filter(None, [replace(margin, point={}).place, *point]))
+        rows.append([label, readable(margin.value, metric.unit or ""), place])
     caption = "The loop is broken at the plant's inputs, with the gains as exported."
     return TextTable("Worst margins", ["Margin", "Value", "Where"], rows, caption)
 

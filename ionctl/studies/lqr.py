@@ -210,7 +210,7 @@ def evaluate(design: LqrDesign, solution: Solution, progress: Progress) -> Outco
             plots += signal_plots("States", "The nonlinear flight.", flight, plant.states)
             plots += signal_plots("Inputs", "As applied, after limits.", flight, plant.inputs)
             files |= flight_files(flight)
-        tables = [margin_table(margins), gain_table(table)]
+        tables = [margin_table(margins, axes), gain_table(table)]
         return Evidence(plots, tables, _assumptions(design, plant, table), files)
 
     input_units = {signal.unit for signal in plant.inputs}

@@ -6,9 +6,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from functools import cache
 from typing import Any, Self, TypeAlias
 
+from plants.threads import one_thread
 from plants.validate import require_positive
 
 Job: TypeAlias = Callable[[], Any]
@@ -100,15 +100,5 @@ class Crew:
 
 
 def _on_one_thread(job: Job) -> Any:
-    """BLAS rounds differently on more threads, and a pool sets their count from its own size."""
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         return job()
-
-
-@cache
-def _thread_pools() -> Any:
-    # The controller sees only the libraries that are loaded, and SciPy brings its own BLAS.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

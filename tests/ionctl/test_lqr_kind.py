@@ -89,6 +89,15 @@ def test_discrete_gridded_file_is_read_on_its_own_breakpoints(gains, tmp_path):
     np.testing.assert_allclose(table["K"][..., 1], exact, rtol=1e-10)
 
 
+def test_breakpoints_under_another_name_are_not_passed_over(gains, tmp_path):
+    arrays = {"A": np.stack([A, A / 2], axis=-1), "B": B, "V": [10, 20], "note": "ab"}
+    scipy.io.savemat(tmp_path / "p.mat", arrays)
+    design = f'{WEIGHTS}[plant]\nfile = "p.mat"\n[schedule.v]\nvalues = '
+    assert gains(design + "[10, 20]").axes[0].name == "v"
+    with pytest.raises(InputError, match="name the table .schedule.V"):
+        gains(design + "[10, 15]")
+
+
 @pytest.mark.parametrize(
     ("name", "save", "message"),
     [

@@ -38,7 +38,11 @@ def escape_evidence(design: EscapeDesign, solution: Solution, flight: Flight) ->
     margins = margin_plots({"": solution.margins}, solution.table.axes, "Sampling is included.")
     return Evidence(
         plots=[*_flight_plots(spiral, flight), *margins],
-        tables=[_pointing_table(solution), _factor_table(spiral), margin_table(solution.margins)],
+        tables=[
+            _pointing_table(solution),
+            _factor_table(spiral),
+            margin_table(solution.margins, solution.table.axes),
+        ],
         assumptions=_assumptions(design, solution),
         files=table_files(solution.table)
         | flight_files(flight, recorded)

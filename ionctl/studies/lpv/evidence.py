@@ -49,7 +49,10 @@ def gather(
     if setup.weighted:
         plots = sensitivity_plots(controller, setup.weighted)
     plots += [*gamma_plots(controller), *margin_plots({"": solution.margins}, setup.linear.axes)]
-    tables = [margin_table(solution.margins), gamma_table(controller, _table_rows(solution))]
+    tables = [
+        margin_table(solution.margins, table.axes),
+        gamma_table(controller, _table_rows(solution)),
+    ]
     files, warnings = table_files(table), trim_notes(design.plant, setup.plant, setup.linear.axes)
     if solution.law:
         files |= c_files(solution.law, design.export, design.title, slew.flight if slew else None)

@@ -46,7 +46,7 @@ def transfer_evidence(design: TransferDesign, solution: Solution, flight: Flight
         plots.append(_method_plot(spiral, {"MPC": flight, "LQR": lqr}))
     return Evidence(
         plots=[*plots, *margin_plots(margins, solution.table.axes, "Sampling is included.")],
-        tables=[margin_table(solution.margins), *tables],
+        tables=[margin_table(solution.margins, solution.table.axes), *tables],
         assumptions=_assumptions(design, solution),
         files=table_files(solution.table)
         | flight_files(flight, recorded)
