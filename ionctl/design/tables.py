@@ -78,7 +78,7 @@ class ScheduleAxis(Table):
     values: Annotated[list[Value], Field(min_length=1)] | None = None
     """The breakpoints, increasing."""
     rate: Value | None = None
-    """A bound on the parameter's speed, per second. It may depend on the parameters."""
+    """A bound on its speed, per second, which may depend on the parameters. Omit it for none."""
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
