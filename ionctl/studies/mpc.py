@@ -183,11 +183,8 @@ def _start(design: MpcDesign, formulation: Formulation) -> dict[str, float]:
 
 
 def _flight_arguments(design: MpcDesign, formulation: Formulation) -> dict[str, Any]:
-    states, simulation, start = (
-        formulation.plant.states,
-        design.simulation,
-        _start(design, formulation),
-    )
+    states, simulation = formulation.plant.states, design.simulation
+    start = _start(design, formulation)
     runaway = 1e12 * max(1.0, *map(abs, start.values()))
     if runaway > 1e100:
         raise InputError("start: a state is too large for its cost to be computed; check its unit")

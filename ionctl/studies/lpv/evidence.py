@@ -90,7 +90,9 @@ def _beyond_schedule(system: LpvSystem, arguments: dict[str, Any], period: float
         reach = 1.01 * np.maximum(bound[1:], bound[:-1]) * np.diff(times) + slack
         if not free and (np.abs(np.diff(path)) > reach).any():
             faults.append(f"{axis.name} moves faster than its rate")
-    return [f"The certificate does not cover this flight: {', and '.join(faults)}."] * bool(faults)
+    if not faults:
+        return []
+    return [f"The certificate does not cover this flight: {', and '.join(faults)}."]
 
 
 def _table_rows(solution: Solution) -> list[list[str]]:
